@@ -1,0 +1,4 @@
+library(testthat)
+library(lagom)
+
+test_check("lagom")
