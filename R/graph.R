@@ -30,11 +30,11 @@ graph_limits <- list(areas = 2e6, links = 5e7, bytes = 2^28)
 #' @param names A character, factor or numeric vector with a distinct name for each area, in the graph's order. It
 #'   replaces any names in `x`, and `FALSE` drops them. For an `sf` data frame it may be the name of a column; rows that
 #'   share a value are then one area. For edges given by name it lists all areas, islands included, in the order wanted.
-#' @param ... Options for one form of `x`; any other is an error.
-#'   * `contiguity` (polygons): `"queen"`, the default, makes neighbours of areas that share a point; `"rook"` asks for
+#' @param ... Options for polygons, as strings; any other is an error.
+#'   * `contiguity`: `"queen"`, the default, makes neighbours of areas that share a point; `"rook"` asks for
 #'     a stretch of border.
-#'   * `islands` (polygons): `"keep"`, the default, or `"join"` to link each area without neighbours to the nearest one.
-#'   * `n` (numbered edges): the number of areas, needed if the last ones have no neighbours.
+#'   * `islands`: `"keep"`, the default, or `"join"` to link each area without neighbours to the nearest one.
+#' @param n For numbered edges, a whole number: how many areas there are. Needed if the last ones have no neighbours.
 #' @return A list of class `c("lagom_graph", "inla.graph")`:
 #'   * `n`: the number of areas;
 #'   * `nnbs`, `nbs`: each area's number of neighbours, and their sorted positions, counted from 1;
@@ -51,16 +51,16 @@ graph_limits <- list(areas = 2e6, links = 5e7, bytes = 2^28)
 #'   lagom_graph(counties, names = "NAME", contiguity = "rook")
 #' }
 #' @export
-lagom_graph <- function(x, names = NULL, ...) {
+lagom_graph <- function(x, names = NULL, ..., n = NULL) {
   if (missing(x)) abort("argument", "`x` is missing: give polygons, a matrix, edges or a graph file.")
   read <- graph_reader(x)
-  if (...length()) check_graph_options(base::names(list(...)), read)
-  if (isFALSE(names)) {
-    graph <- read(x, NULL, ...)
-    graph$names <- NULL
-    return(graph)
-  }
-  read(x, names, ...)
+  # `n` is a formal argument because R would otherwise take it as short for `names`.
+  options <- c(list(...), if (!is.null(n)) list(n = n))
+  if (length(options)) check_graph_options(base::names(options), read)
+  given <- if (!isFALSE(names)) names
+  graph <- if (is.null(n)) read(x, given, ...) else read(x, given, n)
+  if (isFALSE(names)) graph$names <- NULL
+  graph
 }
 
 # Each reader takes `x`, `names` and then the options of its form.
