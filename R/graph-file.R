@@ -89,7 +89,8 @@ bugs_vector <- function(text, name, where) {
   tokens <- tokens[nzchar(tokens)]
   values <- as_number(sub("L$", "", tokens))
   if (anyNA(values)) {
-    abort("graph", "`", name, "` in the ", where, " must hold numbers, not ", enumerate(tokens[is.na(values)], 3L, TRUE), ".")
+    strays <- enumerate(tokens[is.na(values)], 3L, TRUE)
+    abort("graph", "`", name, "` in the ", where, " must hold numbers, not ", strays, ".")
   }
   values
 }
@@ -109,7 +110,7 @@ graph_from_records <- function(tokens, line, names, where, geoda = FALSE) {
   }
   check_graph_size(n, length(values) - 2 * n - 1)
   starts <- record_starts(values, n)
-  if (length(starts) <= n || starts[n + 1] != length(values) + 1 || anyDuplicated(tokens[starts[seq_len(n)]])) {
+  if (!isTRUE(starts[n + 1] == length(values) + 1) || anyDuplicated(tokens[starts[seq_len(n)]])) {
     explain_records(tokens, values, line, starts, fail, shown)
   }
   starts <- starts[seq_len(n)]
@@ -118,8 +119,7 @@ graph_from_records <- function(tokens, line, names, where, geoda = FALSE) {
   ids <- values[starts]
   base <- if (0 %in% ids) 0L else 1L
   stray <- which(!is_whole(ids) | ids < base | ids >= n + base | duplicated(ids))
-  gal <- geoda || (!is.null(line) && all(line[starts + 1L] == line[starts] & c(line, Inf)[starts + 2L] > line[starts]))
-  if (gal && (length(stray) || any(grepl("^0[0-9]", tokens[starts])))) {
+  if (has_gal_names(tokens, line, starts, geoda, counted = !length(stray))) {
     to <- match(tokens[links], tokens[starts])
     unknown <- links[is.na(to)][1L]
     if (!is.na(unknown)) fail(unknown, "neighbour ", shown(unknown), " has no entry of its own. Add one or remove it.")
@@ -132,6 +132,13 @@ graph_from_records <- function(tokens, line, names, where, geoda = FALSE) {
     fail(k, shown(k), " is not an area. Number the areas from ", base, " to ", as_labels(n - 1 + base), ", once each.")
   }
   new_graph(rep.int(ids + 1 - base, counts), to + 1 - base, n, names, base)
+}
+
+# A GAL file's identifiers are names unless they count the areas. Leading zeros mark codes even then.
+has_gal_names <- function(tokens, line, starts, geoda, counted) {
+  if (is.null(line)) return(FALSE)
+  gal <- geoda || all(line[starts + 1L] == line[starts] & c(line, Inf)[starts + 2L] > line[starts])
+  gal && (!counted || any(grepl("^0[0-9]", tokens[starts])))
 }
 
 # Where each record starts, and then where the last one ends. Stops early at a count that is absent or invalid.

@@ -97,7 +97,7 @@ inla.spy <- function(graph, ..., reordering = NULL, add = FALSE) {
 #' @examples
 #' inla.as.sparse(diag(3))
 #' @export
-inla.as.sparse <- function(A, unique = TRUE, na.rm = FALSE, zeros.rm = FALSE) { # nolint: object_name_linter.
+inla.as.sparse <- function(A, unique = TRUE, na.rm = FALSE, zeros.rm = FALSE) {
   check_flag(unique, "unique")
   check_flag(na.rm, "na.rm")
   check_flag(zeros.rm, "zeros.rm")

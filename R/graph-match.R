@@ -28,23 +28,29 @@ match_areas <- function(index, graph, variable) {
   values <- values[!is.na(values)]
   labels <- as_labels(values)
   if (is.null(names)) return(areas_by_label(index, values, labels, graph$n, variable))
+  areas_by_name(index, values, labels, names, variable)
+}
+
+# `values` are the distinct values of `index`, and `labels` their text.
+areas_by_name <- function(index, values, labels, names, variable) {
   position <- match(labels, names)
   # Maps read by sp label their areas 0..n-1, while their data count from 1.
-  from_zero <- is.numeric(index) && names[1L] == "0" && identical(names, as.character(seq_along(names) - 1L))
+  from_zero <- is.numeric(index) && identical(names, as.character(seq_along(names) - 1L))
   if (!anyNA(position)) {
     if (from_zero && !0 %in% values) {
       warn(
-        "graph", "The graph's areas are named from 0 and `", variable, "` was matched to those names, though it has no ",
-        "0. If it counts from 1, drop the names with lagom_graph(graph, names = FALSE)."
+        "graph", "The graph's areas are named from 0 and `", variable, "` was matched to those names, though it ",
+        "has no 0. If it counts from 1, drop the names with lagom_graph(graph, names = FALSE)."
       )
     }
     return(list(index = position[match(index, values)], id = names))
   }
-  if (is.numeric(index) && all(values %in% seq_len(graph$n)) && (from_zero || anyNA(as_number(names)))) {
-    return(areas_by_position(index, graph$n, variable))
+  if (all(is.numeric(index), values %in% seq_along(names), from_zero | anyNA(as_number(names)))) {
+    return(areas_by_position(index, length(names), variable))
   }
   abort(
-    "graph", "`", variable, "` has areas that are not in the graph: ", describe_unmatched(labels[is.na(position)], names),
+    "graph", "`", variable, "` has areas that are not in the graph: ",
+    describe_unmatched(labels[is.na(position)], names),
     if (is.numeric(index)) " To match by position, drop the graph's names with lagom_graph(graph, names = FALSE)."
   )
 }
@@ -63,8 +69,9 @@ areas_by_position <- function(index, n, variable) {
   if (any(bad, na.rm = TRUE)) {
     rows <- which(bad)
     abort(
-      "graph", "`", variable, "` has areas that are not in the graph: ", enumerate(as_labels(unique(index[rows]))), " (",
-      name_rows(rows), "). Number the areas from 1 to ", n, if (0 %in% index) " rather than from 0", ", or ", how_to_name
+      "graph", "`", variable, "` has areas that are not in the graph: ", enumerate(as_labels(unique(index[rows]))),
+      " (", name_rows(rows), "). Number the areas from 1 to ", n, if (0 %in% index) " rather than from 0",
+      ", or ", how_to_name
     )
   }
   list(index = as.integer(index), id = seq_len(n))

@@ -38,12 +38,13 @@ plot.lagom_graph <- function(x, y = NULL, labels = x$n <= 60L, ...) {
     if (!is.null(outlines)) plot(outlines, border = "grey85", add = TRUE)
     graphics::segments(y[from, 1L], y[from, 2L], y[to, 1L], y[to, 2L], col = "grey50")
   }
-  do.call(plot, c(list(y, panel.first = quote(behind())), utils::modifyList(style, list(...))))
+  do.call(plot, c(list(y, panel.first = as.call(list(behind))), utils::modifyList(style, list(...))))
   if (labels) graphics::text(y, labels = area_labels(x), pos = 3L, cex = 0.7, xpd = NA)
   invisible(y)
 }
 
 #' @rdname plot.lagom_graph
+#' @method print lagom_graph
 #' @export
 print.lagom_graph <- function(x, ...) {
   cat(describe_graph(summary.lagom_graph(x)), sep = "\n")
@@ -52,6 +53,7 @@ print.lagom_graph <- function(x, ...) {
 }
 
 #' @rdname plot.lagom_graph
+#' @method summary lagom_graph
 #' @export
 summary.lagom_graph <- function(object, ...) {
   structure(
@@ -64,6 +66,7 @@ summary.lagom_graph <- function(object, ...) {
 }
 
 #' @rdname plot.lagom_graph
+#' @method print summary.lagom_graph
 #' @export
 print.summary.lagom_graph <- function(x, ...) {
   cat(describe_graph(x), "Areas by number of neighbours:", sep = "\n")

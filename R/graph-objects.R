@@ -27,15 +27,18 @@ graph_from_matrix <- function(x, names) {
     cells <- enumerate(paste0("[", row, ", ", column, "]")[is.na(value)])
     abort("graph", "The graph's matrix has NA at ", cells, ". Use 0 for areas that are not neighbours.")
   }
-  rows <- labels[[1L]]
-  columns <- labels[[2L]]
+  linked <- value != 0
+  graph_from_cells(row[linked], column[linked], n, names, labels[[1L]], labels[[2L]])
+}
+
+# `rows` and `columns` are the matrix's dimnames, which may list the areas in different orders.
+graph_from_cells <- function(row, column, n, names, rows, columns) {
   if (!identical(rows, columns) && !anyDuplicated(rows) && setequal(rows, columns)) {
     column <- match(columns, rows)[column]
   }
   # as.matrix() of a data frame invents the column names V1, V2, ...
   if (is.null(rows) && !is.null(columns) && !identical(columns, paste0("V", seq_len(n)))) rows <- columns
-  linked <- value != 0
-  new_graph(row[linked], column[linked], n, names_or_labels(names, rows))
+  new_graph(row, column, n, names_or_labels(names, rows))
 }
 
 as_general_sparse <- function(x) {
@@ -55,7 +58,7 @@ graph_from_inla <- function(x, names) {
     return(x)
   }
   n <- if (is.list(x)) x[["n"]]
-  if (!is_count(n) || !is.list(x[["nbs"]]) || length(x[["nnbs"]]) != n || length(x[["nbs"]]) > n) {
+  if (!is_count(n) || !all(is.list(x[["nbs"]]), length(x[["nnbs"]]) == n, length(x[["nbs"]]) <= n)) {
     abort("graph", "An inla.graph needs `n`, and `nnbs` and `nbs` with one element for each area.")
   }
   # Assigning NULL to an island's neighbours shortens the list, so trailing islands may be absent.
@@ -108,29 +111,37 @@ graph_from_edges <- function(x, names, n = NULL) {
   check_graph_size(1, nrow(x))
   ends <- edge_columns(as.data.frame(x))
   if (!is.null(names)) names <- check_area_names(names, if (is.null(n)) length(names) else n)
-  both <- if (is.numeric(ends[[1L]]) && is.numeric(ends[[2L]])) c(ends[[1L]], ends[[2L]])
-  if (is.null(both) || (!is.null(names) && all(as_labels(unique(both)) %in% names))) {
-    labels <- c(as_labels(ends[[1L]]), as_labels(ends[[2L]]))
-    if (is.null(names)) {
-      names <- if (is.factor(ends[[1L]]) && identical(levels(ends[[1L]]), levels(ends[[2L]]))) levels(ends[[1L]])
-      names <- if (is.null(names)) sorted_labels(labels) else as_labels(names)
-      if (!is.null(n) && n != length(names)) {
-        abort("argument", "`n` is ", n, " but the edges name ", length(names), " areas. List all areas in `names`.")
-      }
-    }
-    both <- match(labels, names)
-    if (anyNA(both)) {
-      abort("graph", "The edges have areas that are not in `names`: ", describe_unmatched(labels[is.na(both)], names))
-    }
-    n <- length(names)
-  } else {
+  both <- if (all(vapply(ends, is.numeric, NA))) c(ends[[1L]], ends[[2L]])
+  if (!is.null(both) && (is.null(names) || !all(as_labels(unique(both)) %in% names))) {
     if (!is.null(names)) n <- length(names)
     both <- edge_positions(both, n)
-    if (is.null(n)) n <- max(both, 0)
+    return(graph_from_pairs(both, max(both, n, 0), names))
   }
+  graph_from_named_edges(ends, names, n)
+}
+
+graph_from_named_edges <- function(ends, names, n) {
+  labels <- c(as_labels(ends[[1L]]), as_labels(ends[[2L]]))
+  if (is.null(names)) {
+    shared <- is.factor(ends[[1L]]) && identical(levels(ends[[1L]]), levels(ends[[2L]]))
+    names <- if (shared) as_labels(levels(ends[[1L]])) else sorted_labels(labels)
+  }
+  if (any(n != length(names))) {
+    abort("argument", "`n` is ", n, " but the edges name ", length(names), " areas. List all areas in `names`.")
+  }
+  both <- match(labels, names)
+  if (anyNA(both)) {
+    abort("graph", "The edges have areas that are not in `names`: ", describe_unmatched(labels[is.na(both)], names))
+  }
+  graph_from_pairs(both, length(names), names)
+}
+
+# `both` holds the positions of all first ends, then of all second ends.
+graph_from_pairs <- function(both, n, names) {
   check_graph_size(n)
-  from <- both[seq_len(nrow(x))]
-  to <- both[nrow(x) + seq_len(nrow(x))]
+  first <- seq_len(length(both) %/% 2L)
+  from <- both[first]
+  to <- both[length(first) + first]
   twice <- ((from - 1) * n + to) %in% ((to - 1) * n + from)
   if (any(twice & from != to) && !all(twice)) {
     warn(
@@ -155,7 +166,7 @@ edge_columns <- function(x) {
   blank <- lapply(ends, function(end) is.na(end) | (if (is.numeric(end)) FALSE else end == ""))
   rows <- which(blank[[1L]] | blank[[2L]])
   if (length(rows)) {
-    abort("graph", "The edges lack an area in ", name_rows(rows), ". Remove these rows; give islands in `n` or `names`.")
+    abort("graph", "The edges lack an area in ", name_rows(rows), ". Remove them; give islands in `n` or `names`.")
   }
   ends
 }
@@ -165,15 +176,16 @@ edge_positions <- function(both, n) {
   base <- if (0 %in% both) 0 else 1
   bad <- !is_whole(both) | both < 0 | both >= base + (if (is.null(n)) Inf else n)
   if (any(bad)) {
+    rows <- which(rowSums(matrix(bad, ncol = 2L)) > 0)
     abort(
       "graph", "Edges must be whole numbers from ", base, if (!is.null(n)) c(" to ", as_labels(n - 1 + base)), "; see ",
-      name_rows(sort(unique((which(bad) - 1L) %% (length(both) %/% 2L) + 1L))), ". If they are codes, convert them to text."
+      name_rows(rows), ". If they are codes, convert them to text."
     )
   }
   if (is.null(n) && max(both, 0) > 2 * length(unique(both))) {
     abort(
-      "graph", "The edges run up to ", as_labels(max(both)), " but use only ", length(unique(both)), " numbers. If they ",
-      "are codes, list the areas in `names` or convert them to text; if the rest are islands, give `n`."
+      "graph", "The edges run up to ", as_labels(max(both)), " but use only ", length(unique(both)), " numbers. ",
+      "If they are codes, list the areas in `names` or convert them to text; if the rest are islands, give `n`."
     )
   }
   both + 1 - base

@@ -5,10 +5,10 @@ graph_from_polygons <- function(x, names, contiguity = "queen", islands = "keep"
   islands <- match_choice(islands, c("keep", "join"), "islands")
   require_package("sf", "A graph from polygons")
   geometry <- sf::st_geometry(x)
-  if (inherits(x, "sf") && is.character(names) && length(names) == 1L && (nrow(x) > 1L || names %in% names(x))) {
+  if (all(inherits(x, "sf"), is.character(names), length(names) == 1L) && (nrow(x) > 1L || names %in% names(x))) {
     columns <- setdiff(names(x), attr(x, "sf_column"))
     if (!names %in% columns) {
-      abort("argument", "`names` must be a column of the map or one name for each area: ", describe_unmatched(names, columns))
+      abort("argument", "`names` is not a column of the map: ", describe_unmatched(names, columns))
     }
     labels <- as_labels(x[[names]])
     blank <- which(is.na(labels) | !nzchar(labels))
@@ -60,8 +60,9 @@ distinct_polygons <- function(shapes, area, n, names) {
   first <- rows[match(area[rows], area[rows])]
   differs <- !mapply(identical, shapes[rows], shapes[first])
   if (any(differs)) {
+    shared <- names[unique(area[rows[differs]])]
     warn(
-      "graph", "Rows with different polygons share the names ", enumerate(names[unique(area[rows[differs]])], quote = TRUE),
+      "graph", "Rows with different polygons share the names ", enumerate(shared, quote = TRUE),
       ". Each name was taken as one area in several parts; rename them if they are separate areas."
     )
     differs[differs] <- !duplicated(Map(list, area[rows[differs]], shapes[rows[differs]]))
@@ -73,7 +74,7 @@ distinct_polygons <- function(shapes, area, n, names) {
 # about ten digits closes gaps that are only floating-point noise.
 planar_polygons <- function(geometry, rows) {
   refuse <- function(bad) {
-    abort("graph", "The polygons in ", name_rows(rows[bad]), " are invalid and cannot be repaired. Redraw or remove them.")
+    abort("graph", "The polygons in ", name_rows(rows[bad]), " are invalid beyond repair. Redraw or remove them.")
   }
   plane <- sf::st_zm(sf::st_set_crs(geometry, NA))
   plane <- sf::st_set_precision(plane, 10^(10 - ceiling(log10(max(abs(sf::st_bbox(plane)), 1e-9, na.rm = TRUE)))))

@@ -65,14 +65,18 @@ lagom_graph <- function(x, names = NULL, ..., n = NULL) {
 
 # Each reader takes `x`, `names` and then the options of its form.
 graph_reader <- function(x) {
-  if (isS4(x) && inherits(x, "Matrix")) return(graph_from_matrix)
+  if (inherits(x, "Matrix")) return(graph_from_matrix)
   if (inherits(x, "inla.graph")) return(graph_from_inla)
   if (inherits(x, c("sf", "sfc"))) return(graph_from_polygons)
   if (inherits(x, c("nb", "listw"))) return(graph_from_nb)
-  if (is.matrix(x)) return(if (ncol(x) == 2L && nrow(x) != 2L) graph_from_edges else graph_from_matrix)
+  plain_graph_reader(x)
+}
+
+plain_graph_reader <- function(x) {
+  if (is.matrix(x)) return(if (identical(dim(x) == 2L, c(FALSE, TRUE))) graph_from_edges else graph_from_matrix)
   if (is.data.frame(x)) return(graph_from_edges)
   if (is.character(x)) return(graph_from_text)
-  if (is.list(x) && all(c("adj", "num") %in% names(x))) return(graph_from_bugs)
+  if (all(is.list(x), c("adj", "num") %in% names(x))) return(graph_from_bugs)
   abort(
     "graph", "Cannot read a graph from an object of class \"", class(x)[1L], "\". Give sf polygons, an spdep nb or ",
     "listw, a square matrix, a data frame of edges, list(adj, num) or the path of a graph file."
