@@ -1,0 +1,101 @@
+//! Successes in `Ntrials` trials, under the logit, probit or complementary log-log link.
+
+use rand::Rng;
+use rand_chacha::ChaCha8Rng;
+
+use super::{Input, Likelihood, Link, Parameters};
+use crate::special::{beta_cdf, ln_gamma, ln_normal_cdf, logistic_pair, softplus, LN_2PI};
+use crate::Result;
+
+struct Binomial {
+    y: Vec<f64>,
+    trials: Vec<f64>,
+    constants: Vec<f64>,
+    link: Link,
+}
+
+pub(super) fn build(input: &Input) -> Result<Box<dyn Likelihood>> {
+    let (y, trials) = (input.counts("the response", input.y)?, input.counts("`Ntrials`", &input.column("Ntrials")?)?);
+    input.check("the response", &y, "be at most `Ntrials` (1 unless given)", |row, y| y <= trials[row])?;
+    let choose = |(&y, &n): (&f64, &f64)| ln_gamma(n + 1.0) - ln_gamma(y + 1.0) - ln_gamma(n - y + 1.0);
+    Ok(Box::new(Binomial { constants: y.iter().zip(&trials).map(choose).collect(), y, trials, link: input.link }))
+}
+
+/// The log of the normal distribution function at `sign * eta`, with its derivatives in `eta`.
+fn probit_slopes(eta: f64, sign: f64) -> [f64; 5] {
+    let z = sign * eta;
+    let log_cdf = ln_normal_cdf(z);
+    let first = (-0.5 * (z * z + LN_2PI) - log_cdf).exp();
+    let second = -first * (z + first);
+    let third = -second * (z + first) - first * (1.0 + second);
+    let fourth = -third * (z + 2.0 * first) - 2.0 * second * (1.0 + second);
+    [log_cdf, sign * first, second, sign * third, fourth]
+}
+
+/// `ln(1 - exp(-exp(eta)))`, with its derivatives.
+fn cloglog_slopes(eta: f64) -> [f64; 5] {
+    let t = eta.clamp(-600.0, 6.0).exp();
+    let first = t / t.exp_m1();
+    let u = 1.0 - t - first;
+    let second = first * u;
+    let third = second * u - first * (t + second);
+    let fourth = third * u - 2.0 * second * (t + second) - first * (t + third);
+    [(-(-t).exp_m1()).ln() + (eta + 600.0).min(0.0), first, second, third, fourth]
+}
+
+impl Likelihood for Binomial {
+    fn constant(&self, row: usize, _: &Parameters) -> f64 {
+        self.constants[row]
+    }
+
+    fn kernel(&self, row: usize, parameters: &Parameters, eta: f64) -> f64 {
+        match self.link {
+            Link::Logit => self.y[row] * eta - self.trials[row] * softplus(eta),
+            _ => self.slopes(row, parameters, eta)[0],
+        }
+    }
+
+    fn slopes(&self, row: usize, _: &Parameters, eta: f64) -> [f64; 5] {
+        let (y, n) = (self.y[row], self.trials[row]);
+        if self.link == Link::Logit {
+            let (p, q) = logistic_pair(eta);
+            let (kernel, second) = (y * eta - n * (eta.max(0.0) - p.max(q).ln()), -n * p * q);
+            return [kernel, y * q - (n - y) * p, second, second * (q - p), second * (1.0 - 6.0 * p * q)];
+        }
+        let mut total = [0.0; 5];
+        for (count, sign) in [(y, 1.0), (n - y, -1.0)].into_iter().filter(|&(count, _)| count > 0.0) {
+            let slopes = match self.link {
+                Link::Probit => probit_slopes(eta, sign),
+                _ if sign > 0.0 => cloglog_slopes(eta),
+                _ => [-eta.exp(); 5],
+            };
+            total.iter_mut().zip(slopes).for_each(|(total, slope)| *total += count * slope);
+        }
+        total
+    }
+
+    fn cdf(&self, row: usize, _: &Parameters, eta: f64) -> f64 {
+        let (y, n) = (self.y[row], self.trials[row]);
+        if y == n {
+            return 1.0;
+        }
+        beta_cdf(1.0 - self.link.inverse(eta), n - y, y + 1.0)
+    }
+
+    fn draw(&self, row: usize, _: &Parameters, eta: f64, rng: &mut ChaCha8Rng) -> f64 {
+        let binomial = rand_distr::Binomial::new(self.trials[row] as u64, self.link.inverse(eta)).ok();
+        binomial.filter(|_| self.trials[row] >= 0.0).map_or(f64::NAN, |binomial| rng.sample(binomial) as f64)
+    }
+
+    fn saturating(&self, row: usize) -> f64 {
+        self.link.apply(self.y[row] / self.trials[row])
+    }
+
+    fn start(&self, row: usize) -> f64 {
+        self.link.apply((self.y[row] + 0.5) / (self.trials[row] + 1.0))
+    }
+
+    fn informs(&self, row: usize) -> bool {
+        self.trials[row] > 0.0
+    }
+}

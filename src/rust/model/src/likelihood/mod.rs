@@ -1,0 +1,158 @@
+//! Likelihoods: how one observation depends on its predictor and on the family's hyperparameters.
+
+mod binomial;
+mod gaussian;
+mod link;
+mod negative_binomial;
+mod poisson;
+
+use rand_chacha::ChaCha8Rng;
+
+use crate::error::look_up;
+use crate::hyper::Declaration;
+use crate::quadrature::gauss_hermite;
+use crate::{fail, Reader, Result};
+
+pub use link::Link;
+
+/// A family's hyperparameters, in whatever form spares it work per row.
+pub type Parameters = [f64; 4];
+
+/// A family with its data. The log density of a row is `constant + kernel`.
+pub trait Likelihood: Send + Sync {
+    /// Converts the hyperparameters from their internal scale.
+    fn parameters(&self, _theta: &[f64]) -> Parameters {
+        [0.0; 4]
+    }
+
+    /// The part of the log density that does not depend on the predictor.
+    fn constant(&self, row: usize, parameters: &Parameters) -> f64;
+
+    fn kernel(&self, row: usize, parameters: &Parameters, eta: f64) -> f64;
+
+    /// The kernel and its first four derivatives in the predictor.
+    fn slopes(&self, row: usize, parameters: &Parameters, eta: f64) -> [f64; 5];
+
+    /// The derivative in hyperparameter `j` of the log density, and of its first two derivatives in the predictor.
+    fn hyper_slopes(&self, _row: usize, _parameters: &Parameters, _j: usize, _eta: f64) -> [f64; 3] {
+        [0.0; 3]
+    }
+
+    /// The mean of the first derivative when the predictor is normal.
+    fn mean_slope(&self, row: usize, parameters: &Parameters, mean: f64, variance: f64) -> f64 {
+        let (rule, sd) = (gauss_hermite(if variance < 0.05 { 3 } else { 7 }), variance.sqrt());
+        rule.iter().map(|(z, weight)| weight * self.slopes(row, parameters, mean + sd * z)[1]).sum()
+    }
+
+    /// The probability of a response no larger than the one observed.
+    fn cdf(&self, row: usize, parameters: &Parameters, eta: f64) -> f64;
+
+    /// A new response.
+    fn draw(&self, row: usize, parameters: &Parameters, eta: f64, rng: &mut ChaCha8Rng) -> f64;
+
+    /// The predictor that fits the row best, which may be infinite.
+    fn saturating(&self, row: usize) -> f64;
+
+    /// A finite predictor that suits the row, to start from.
+    fn start(&self, row: usize) -> f64 {
+        self.saturating(row)
+    }
+
+    /// Whether the row says anything: a count with no exposure does not.
+    fn informs(&self, _row: usize) -> bool {
+        true
+    }
+
+    /// Whether the kernel is quadratic in the predictor, which makes the Laplace approximation exact.
+    fn is_gaussian(&self) -> bool {
+        false
+    }
+}
+
+/// What a family is built from. It reads the per-row arguments that it uses, and the others are refused.
+struct Input<'a> {
+    /// NaN where missing.
+    y: &'a [f64],
+    link: Link,
+    options: &'a Reader<'a>,
+}
+
+struct Row {
+    names: &'static [&'static str],
+    /// The first is the default.
+    links: &'static [Link],
+    hypers: &'static [Declaration],
+    build: fn(&Input) -> Result<Box<dyn Likelihood>>,
+}
+
+const TABLE: &[Row] = &[
+    Row { names: &["gaussian", "normal"], links: &[Link::Identity], hypers: gaussian::HYPERS, build: gaussian::build },
+    Row { names: &["poisson"], links: &[Link::Log], hypers: &[], build: poisson::build },
+    Row {
+        names: &["binomial"],
+        links: &[Link::Logit, Link::Probit, Link::Cloglog],
+        hypers: &[],
+        build: binomial::build,
+    },
+    Row {
+        names: &["nbinomial"],
+        links: &[Link::Log],
+        hypers: negative_binomial::HYPERS,
+        build: negative_binomial::build,
+    },
+];
+
+/// A family as chosen by name, with its data.
+pub(crate) struct Family {
+    pub likelihood: Box<dyn Likelihood>,
+    pub name: &'static str,
+    pub link: Link,
+    pub hypers: &'static [Declaration],
+}
+
+pub(crate) fn build(name: &str, y: &[f64], options: &Reader) -> Result<Family> {
+    let row = look_up("family", name, TABLE, |row| row.names)?;
+    let link = match options.text("link")?.filter(|link| *link != "default") {
+        Some(link) => *look_up("link", link, row.links, |link| link.names())?,
+        None => row.links[0],
+    };
+    let input = Input { y, link, options };
+    input.check("the response", y, "be finite", |_, y| y.is_finite())?;
+    Ok(Family { likelihood: (row.build)(&input)?, name: row.names[0], link, hypers: row.hypers })
+}
+
+impl Input<'_> {
+    /// A per-row argument whose default is one.
+    fn column(&self, name: &str) -> Result<Vec<f64>> {
+        Ok(self.options.sized(name, self.y.len())?.map_or_else(|| vec![1.0; self.y.len()], <[f64]>::to_vec))
+    }
+
+    /// Refuses the rows with a response for which `valid(row, value)` fails.
+    fn check(&self, name: &str, values: &[f64], rule: &str, valid: impl Fn(usize, f64) -> bool) -> Result<()> {
+        let mut bad = (0..values.len()).filter(|&row| !self.y[row].is_nan() && !valid(row, values[row]));
+        let Some(row) = bad.next() else { return Ok(()) };
+        let value = if values[row].is_nan() { "NA".into() } else { values[row].to_string() };
+        let others = match bad.count() {
+            0 => String::new(),
+            more => format!(" (and fails in {more} more)"),
+        };
+        fail!(
+            Data,
+            "{name} must {rule}, but it is {value} in row {}{others}. Correct it, or set the response to NA.",
+            row + 1
+        )
+    }
+
+    fn counts(&self, name: &str, values: &[f64]) -> Result<Vec<f64>> {
+        self.check(name, values, "be a count and cannot be negative", |_, value| value >= 0.0 || value.is_nan())?;
+        self.check(name, values, "be a whole number", |_, value| (value - value.round()).abs() < 1e-7)?;
+        Ok(values.iter().map(|value| value.round()).collect())
+    }
+
+    fn exposure(&self) -> Result<Vec<f64>> {
+        let exposure = self.column("E")?;
+        self.check("`E`", &exposure, "be positive where there are cases", |row, e| e > 0.0 || self.y[row] == 0.0)?;
+        self.check("`E`", &exposure, "be finite and not negative", |_, e| e.is_finite() && e >= 0.0)?;
+        Ok(exposure)
+    }
+}

@@ -1,0 +1,159 @@
+//! The rows of the data: which family each follows, and with what weight.
+
+use std::ops::Range;
+
+use rand_chacha::ChaCha8Rng;
+
+use crate::likelihood::{self, Family, Parameters};
+use crate::{fail, hyper, Hyper, Likelihood, Link, Reader, Result};
+
+pub struct Observations {
+    families: Vec<(Family, Range<usize>)>,
+    /// The family of each row; the first for a row without a response, unless the specification says otherwise.
+    family: Vec<u8>,
+    /// The power of each row's likelihood; zero where there is no response.
+    weights: Vec<f64>,
+    /// The rows of positive weight.
+    pub observed: Vec<u32>,
+}
+
+/// The observations at fixed hyperparameters. Log densities and their derivatives include the rows' weights.
+pub struct Conditional<'a> {
+    observations: &'a Observations,
+    families: Vec<(&'a dyn Likelihood, Parameters)>,
+}
+
+impl Observations {
+    /// Appends the families' hyperparameters to `hypers`.
+    pub(crate) fn parse(spec: &Reader, rows: usize, hypers: &mut Vec<Hyper>) -> Result<Self> {
+        let given = spec.sized("weights", rows)?;
+        let (mut families, mut family, mut weights) = (Vec::new(), vec![0; rows], vec![0.0; rows]);
+        for (k, part) in (0..u8::MAX).zip(spec.lists("families")?) {
+            let (name, options) = (part.text("name")?.unwrap_or("gaussian"), part.list("options")?);
+            let Some(y) = part.sized("y", rows)? else { fail!(Argument, "The response is missing.") };
+            let mut build = || {
+                let built = likelihood::build(name, y, &options)?;
+                let (suffix, first) = (if k == 0 { String::new() } else { format!("[{}]", k + 1) }, hypers.len());
+                hypers.extend(hyper::resolve(built.hypers, &options, &suffix, None)?);
+                options.finish("this family")?;
+                Ok((built, first..hypers.len()))
+            };
+            let built = build().map_err(|error: crate::Error| error.within(&format!("family \"{name}\"")))?;
+            for row in (0..rows).filter(|&row| !y[row].is_nan() && built.0.likelihood.informs(row)) {
+                (family[row], weights[row]) = (k, given.map_or(1.0, |given| given[row]));
+                if !(weights[row] >= 0.0 && weights[row].is_finite()) {
+                    fail!(
+                        Data,
+                        "`weights` must be finite and not negative, but it is {} in row {}.",
+                        weights[row],
+                        row + 1
+                    );
+                }
+            }
+            families.push(built);
+        }
+        if families.is_empty() {
+            fail!(Argument, "`family` is missing.");
+        }
+        let observed = (0..rows as u32).filter(|&row| weights[row as usize] > 0.0).collect();
+        Ok(Self { families, family, weights, observed })
+    }
+
+    /// `theta` holds all hyperparameters, fixed or free.
+    pub fn given(&self, theta: &[f64]) -> Conditional<'_> {
+        let families = self.families.iter().map(|(family, hypers)| (&*family.likelihood, hypers.clone()));
+        let families = families.map(|(likelihood, hypers)| (likelihood, likelihood.parameters(&theta[hypers])));
+        Conditional { observations: self, families: families.collect() }
+    }
+
+    /// Each family's name and link.
+    pub fn families(&self) -> impl Iterator<Item = (&'static str, Link)> + '_ {
+        self.families.iter().map(|(family, _)| (family.name, family.link))
+    }
+
+    /// The families' hyperparameters are the first this many of a model's.
+    pub fn hyper_count(&self) -> usize {
+        self.families.last().map_or(0, |(_, hypers)| hypers.end)
+    }
+
+    pub fn is_gaussian(&self) -> bool {
+        self.families.iter().all(|(family, _)| family.likelihood.is_gaussian())
+    }
+
+    pub fn weight(&self, row: usize) -> f64 {
+        self.weights[row]
+    }
+
+    pub fn link(&self, row: usize) -> Link {
+        self.families[usize::from(self.family[row])].0.link
+    }
+
+    pub fn likelihood(&self, row: usize) -> &dyn Likelihood {
+        &*self.families[usize::from(self.family[row])].0.likelihood
+    }
+
+    /// The observed rows.
+    #[inline]
+    pub fn rows(&self) -> impl Iterator<Item = usize> + Clone + '_ {
+        self.observed.iter().map(|&row| row as usize)
+    }
+}
+
+impl Conditional<'_> {
+    #[inline]
+    fn row(&self, row: usize) -> (&dyn Likelihood, &Parameters, f64) {
+        let (likelihood, parameters) = &self.families[usize::from(self.observations.family[row])];
+        (*likelihood, parameters, self.observations.weights[row])
+    }
+
+    #[inline]
+    pub fn constant(&self, row: usize) -> f64 {
+        let (likelihood, parameters, weight) = self.row(row);
+        weight * likelihood.constant(row, parameters)
+    }
+
+    #[inline]
+    pub fn kernel(&self, row: usize, eta: f64) -> f64 {
+        let (likelihood, parameters, weight) = self.row(row);
+        weight * likelihood.kernel(row, parameters, eta)
+    }
+
+    #[inline]
+    pub fn slopes(&self, row: usize, eta: f64) -> [f64; 5] {
+        let (likelihood, parameters, weight) = self.row(row);
+        likelihood.slopes(row, parameters, eta).map(|slope| weight * slope)
+    }
+
+    /// See [`Likelihood::hyper_slopes`]; here `j` counts among all of the model's hyperparameters.
+    #[inline]
+    pub fn hyper_slopes(&self, row: usize, j: usize, eta: f64) -> [f64; 3] {
+        let (likelihood, parameters, weight) = self.row(row);
+        let own = &self.observations.families[usize::from(self.observations.family[row])].1;
+        if !own.contains(&j) {
+            return [0.0; 3];
+        }
+        likelihood.hyper_slopes(row, parameters, j - own.start, eta).map(|slope| weight * slope)
+    }
+
+    #[inline]
+    pub fn mean_slope(&self, row: usize, mean: f64, variance: f64) -> f64 {
+        let (likelihood, parameters, weight) = self.row(row);
+        weight * likelihood.mean_slope(row, parameters, mean, variance)
+    }
+
+    pub fn cdf(&self, row: usize, eta: f64) -> f64 {
+        let (likelihood, parameters, _) = self.row(row);
+        likelihood.cdf(row, parameters, eta)
+    }
+
+    pub fn draw(&self, row: usize, eta: f64, rng: &mut ChaCha8Rng) -> f64 {
+        let (likelihood, parameters, _) = self.row(row);
+        likelihood.draw(row, parameters, eta, rng)
+    }
+
+    /// The largest value of the kernel.
+    pub fn saturated_kernel(&self, row: usize) -> f64 {
+        let eta = self.row(row).0.saturating(row);
+        self.kernel(row, if eta.is_infinite() { 50.0 * eta.signum() } else { eta })
+    }
+}
