@@ -1,1 +1,25 @@
-//! inference
+//! The engines that fit a [`lagom_model::Model`], and the summaries that they share.
+//!
+//! [`run`] is the whole interface: it takes a task's name and its specification as plain data, and returns plain data.
+
+mod engine;
+mod laplace;
+mod monitor;
+mod posterior;
+
+use lagom_model::{fail, Reader, Result, Value};
+
+pub use monitor::Monitor;
+
+/// Runs one task on the current thread pool. No result depends on the size of that pool.
+pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
+    let spec = Reader::new(spec, "spec")?;
+    match task {
+        "catalogue" => lagom_model::latent::catalogue(spec.text("model")?.unwrap_or("")),
+        "laplace" => engine::with(&spec, monitor, |engine| laplace::fit(engine, &spec)),
+        "objective" => engine::with(&spec, monitor, |engine| laplace::objective(engine, &spec)),
+        "sample" => engine::with(&spec, monitor, |engine| laplace::sample(engine, &spec)),
+        "marginals" => posterior::marginals(&spec),
+        _ => fail!(Internal, "There is no task \"{task}\"."),
+    }
+}

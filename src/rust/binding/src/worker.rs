@@ -1,0 +1,82 @@
+//! Runs a task on a thread pool while R's own thread watches for interrupts and prints progress.
+
+use std::ffi::{c_int, c_void};
+use std::panic::{catch_unwind, AssertUnwindSafe};
+use std::sync::mpsc::{channel, RecvTimeoutError};
+use std::sync::{Arc, Mutex, Once};
+use std::time::{Duration, Instant};
+
+use extendr_api::prelude::{print_r_error, reprintln};
+use lagom_inference::Monitor;
+use lagom_model::{fail, Result, Value};
+use rayon::{ThreadPool, ThreadPoolBuilder};
+
+const POLL: Duration = Duration::from_millis(50);
+/// After the first line, progress is printed no more often than this.
+const PROGRESS_SECONDS: f64 = 5.0;
+
+extern "C" {
+    fn R_CheckUserInterrupt();
+    fn R_ToplevelExec(function: extern "C" fn(*mut c_void), data: *mut c_void) -> c_int;
+}
+
+fn interrupted() -> bool {
+    extern "C" fn check(_: *mut c_void) {
+        // SAFETY: this is R's thread, and the frame that an interrupt jumps out of owns nothing.
+        unsafe { R_CheckUserInterrupt() }
+    }
+    // SAFETY: this is R's thread, and R_ToplevelExec stops the jump before it reaches any other Rust frame.
+    unsafe { R_ToplevelExec(check, std::ptr::null_mut()) == 0 }
+}
+
+/// The pool is kept between calls. A forked process inherits it without its threads, and so builds its own.
+fn pool(threads: usize) -> Result<Arc<ThreadPool>> {
+    static KEPT: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
+    let mut kept = KEPT.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+    match kept.take() {
+        Some((process, pool)) if process != std::process::id() => std::mem::forget(pool),
+        Some((process, pool)) if pool.current_num_threads() == threads => {
+            return Ok(kept.insert((process, pool)).1.clone())
+        }
+        _ => {}
+    }
+    match ThreadPoolBuilder::new().num_threads(threads).stack_size(16 << 20).build() {
+        Ok(pool) => Ok(kept.insert((std::process::id(), Arc::new(pool))).1.clone()),
+        Err(error) => fail!(Limit, "{threads} threads cannot be started ({error}). Lower `num.threads`."),
+    }
+}
+
+fn guarded(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
+    static SILENCE: Once = Once::new();
+    SILENCE.call_once(|| std::panic::set_hook(Box::new(|_| {})));
+    catch_unwind(AssertUnwindSafe(|| lagom_inference::run(task, spec, monitor))).unwrap_or_else(|payload| {
+        let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
+        fail!(Internal, "lagom met an internal error ({}). Please report it with the model.", text.unwrap_or("unknown"))
+    })
+}
+
+pub(crate) fn run(task: &str, spec: &Value, threads: usize, mut quiet: f64, timeout: f64) -> Result<Value> {
+    let (monitor, started) = (&Monitor::default(), Instant::now());
+    let (sender, receiver) = channel();
+    let pause = quiet.min(PROGRESS_SECONDS);
+    pool(threads)?.in_place_scope(|scope| {
+        scope.spawn(move |_| drop(sender.send(guarded(task, spec, monitor))));
+        loop {
+            match receiver.recv_timeout(POLL) {
+                Ok(outcome) => return outcome,
+                Err(RecvTimeoutError::Disconnected) => fail!(Internal, "The engine stopped without a result."),
+                Err(RecvTimeoutError::Timeout) if interrupted() => monitor.cancel(),
+                Err(RecvTimeoutError::Timeout) => {}
+            }
+            let seconds = started.elapsed().as_secs_f64();
+            if timeout > 0.0 && seconds > timeout {
+                monitor.cancel();
+                fail!(Limit, "The fit took more than {timeout} seconds. Raise `inla.timeout` in inla.setOption().");
+            }
+            if let Some(line) = (seconds >= quiet).then(|| monitor.take_status()).flatten() {
+                reprintln!("lagom [{seconds:.0} s] {line}");
+                quiet = seconds + pause;
+            }
+        }
+    })
+}

@@ -1,0 +1,116 @@
+//! The exact gradient of the Laplace log marginal, from the selected inverse and one solve per hyperparameter.
+
+use lagom_linalg::dense::{axpy, dot};
+use lagom_model::dual::Dual;
+use lagom_model::{fail, Part, Result};
+
+use super::gaussian::Gaussian;
+
+/// The log posterior of the hyperparameters at one point, and how it and the field's mode change from there.
+#[derive(Clone)]
+pub(crate) struct Point {
+    /// The free hyperparameters.
+    pub theta: Vec<f64>,
+    pub value: f64,
+    pub gradient: Vec<f64>,
+    /// An estimate of minus the Hessian among the hyperparameters that scale a precision; zero elsewhere.
+    pub information: Vec<Vec<f64>>,
+    pub mode: Vec<f64>,
+    /// The mode's derivative in each hyperparameter, end to end.
+    pub tangents: Vec<f64>,
+}
+
+impl Point {
+    /// The mode at `theta`, predicted from the mode `x` at `from`.
+    pub fn predict_from(&self, x: &[f64], from: &[f64], theta: &[f64]) -> Vec<f64> {
+        let mut x = x.to_vec();
+        for ((tangent, to), from) in self.tangents.chunks_exact(self.mode.len()).zip(theta).zip(from) {
+            // Shrinkage levels off, so long steps are damped.
+            axpy(&mut x, 2.5 * ((to - from) / 2.5).tanh(), tangent);
+        }
+        x
+    }
+
+    pub fn predict(&self, theta: &[f64]) -> Vec<f64> {
+        self.predict_from(&self.mode, &self.theta, theta)
+    }
+}
+
+impl Gaussian<'_> {
+    /// Finds the mode and the variances at `theta`, and returns the log marginal.
+    pub fn evaluate(&mut self, theta: &[f64], start: &[f64], slack: f64) -> Result<f64> {
+        self.condition(theta);
+        self.find_mode(start, slack)?;
+        self.invert();
+        match self.log_marginal() {
+            value if value.is_finite() => Ok(value),
+            _ => fail!(
+                Numerical,
+                "The log posterior is not finite at the hyperparameters {theta:.3?}. Check their priors and `initial`."
+            ),
+        }
+    }
+
+    /// [`Gaussian::evaluate`], with derivatives.
+    pub fn point(&mut self, theta: &[f64], start: &[f64], slack: f64) -> Result<Point> {
+        let value = self.evaluate(theta, start, slack)?;
+        let (model, d) = (&self.engine.model, theta.len());
+        let n = model.size();
+        let (mut forces, mut gradient, mut energy) = (vec![0.0; n * d], vec![0.0; d], vec![0.0; d]);
+        for (k, force) in forces.chunks_exact_mut(n).enumerate() {
+            (gradient[k], energy[k]) = self.partial(model.free[k], force);
+        }
+        let mut tangents = forces.clone();
+        self.factor.solve(&mut tangents);
+
+        // Moving the mode changes the curvature, and with it the determinant.
+        let pull: Vec<f64> = self.state.third.iter().zip(&self.variance).map(|(third, v)| 0.5 * third * v).collect();
+        let mut on_nodes = vec![0.0; n];
+        model.design.add_transposed(&pull, &mut on_nodes);
+
+        let scales: Vec<bool> = model.free_hypers().map(|hyper| hyper.scales).collect();
+        let mut information = vec![vec![0.0; d]; d];
+        for (j, tangent) in tangents.chunks_exact(n).enumerate() {
+            for (k, force) in forces.chunks_exact(n).enumerate().filter(|&(k, _)| scales[j] && scales[k]) {
+                information[j][k] = 0.5 * (if j == k { energy[j] } else { 0.0 } - dot(tangent, force));
+            }
+            let [_, slope, bend] = model.hypers[model.free[j]].log_prior(theta[j]);
+            gradient[j] += slope + dot(&on_nodes, tangent);
+            information[j][j] += (-bend).max(0.0);
+        }
+        if gradient.iter().any(|slope| !slope.is_finite()) {
+            fail!(
+                Numerical,
+                "The log posterior has no finite slope at the hyperparameters {theta:.3?}. Check their priors."
+            );
+        }
+        Ok(Point { theta: theta.to_vec(), value, gradient, information, mode: self.state.x.clone(), tangents })
+    }
+
+    /// The derivative in hyperparameter `j` with the field held still, and the quadratic form that it scales. Writes
+    /// the derivative of the field's gradient to `force`.
+    pub fn partial(&self, j: usize, force: &mut [f64]) -> (f64, f64) {
+        let model = &self.engine.model;
+        let Some(term) = model.terms.iter().find(|term| term.hypers.contains(&j)) else {
+            let (mut slope, mut energy, mut first) = (0.0, 0.0, vec![0.0; self.variance.len()]);
+            for row in model.observations.rows() {
+                let [own, of_first, of_second] = self.likelihood.hyper_slopes(row, j, self.state.eta[row]);
+                slope += own + 0.5 * self.variance[row] * of_second;
+                energy += of_first * of_first / self.state.curvature[row].max(f64::MIN_POSITIVE);
+                first[row] = of_first;
+            }
+            model.design.add_transposed(&first, force);
+            return (slope, energy);
+        };
+        let theta = Dual::seed(&self.theta[term.hypers.clone()], Some(j - term.hypers.start));
+        let (pattern, x, force) =
+            (term.latent.pattern(), &self.state.x[term.nodes.clone()], &mut force[term.nodes.clone()]);
+        let mut values = vec![0.0; term.entries.len()];
+        term.latent.precision(&theta, Part::Slope, &mut values);
+        pattern.multiply_add(&values, x, force);
+        let energy = dot(x, force);
+        force.iter_mut().for_each(|value| *value = -*value);
+        let trace = pattern.trace_product(&values, &self.covariance[term.entries.clone()]);
+        (0.5 * (term.latent.log_determinant(&theta, term.rank).slope - energy - trace), energy)
+    }
+}

@@ -1,0 +1,194 @@
+//! The search for the mode of the hyperparameters.
+//!
+//! A trust-region quasi-Newton method. Each gradient brings the average information of the precisions for free, so
+//! the model of the Hessian is rebuilt from that at every point and corrected by the latest steps. A general optimiser
+//! would have to learn the same from many more factorisations.
+
+use lagom_linalg::dense::dot;
+use lagom_model::{fail, Error, Kind, Model, Result};
+
+use super::curvature::Curvature;
+use super::gaussian::Gaussian;
+use super::gradient::Point;
+
+const MOST_ITERATIONS: usize = 200;
+/// The search ends when the next step would be shorter than this many posterior standard deviations.
+const CLOSE: f64 = 0.06;
+/// The least curvature that is believed; it stands for a standard deviation of ten on the internal scale.
+pub(super) const FLATTEST: f64 = 0.01;
+
+pub(crate) struct Mode {
+    pub point: Point,
+    pub curvature: Curvature,
+    pub iterations: usize,
+    /// The distance to the true mode, as the last Newton step sees it, in standard deviations.
+    pub distance: f64,
+    pub warning: Option<String>,
+}
+
+/// Whether a failure only says that these hyperparameters are out of reach.
+pub(crate) fn survivable(error: &Error) -> bool {
+    matches!(error.kind, Kind::Numerical | Kind::Improper)
+}
+
+/// R-INLA's starting values, except that with Gaussian data the precisions start from the response's own scale.
+pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
+    let observations = &model.observations;
+    let residuals: Vec<f64> =
+        observations.rows().map(|row| observations.likelihood(row).start(row) - model.offset[row]).collect();
+    let mean = residuals.iter().sum::<f64>() / residuals.len() as f64;
+    let log_variance = (residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64).ln();
+    let start = |&j: &usize| {
+        let hyper = &model.hypers[j];
+        let from_data = observations.is_gaussian() && log_variance.is_finite() && hyper.label.starts_with("Precision");
+        match j < observations.hyper_count() {
+            _ if hyper.initial_given || !from_data => hyper.initial,
+            true => 1.0 - log_variance,
+            false => 2.0 - log_variance,
+        }
+    };
+    model.free.iter().map(start).collect()
+}
+
+/// On return the first worker holds the approximation at the mode. Without `search`, `start` is taken as the mode.
+pub(crate) fn find(workers: &mut Vec<Gaussian>, start: &[f64], search: bool) -> Result<Mode> {
+    workers[0].condition(start);
+    let guess = workers[0].first_guess()?;
+    let mut point = workers[0].point(start, &guess, if search && !start.is_empty() { 0.05 } else { 1e-5 })?;
+    let (mut iterations, mut known) = (0, None);
+    loop {
+        let mut scales = Curvature { matrix: point.information.clone() };
+        if search && !start.is_empty() {
+            (point, scales) = climb(&mut workers[0], point, known, &mut iterations)?;
+        }
+        let curvature = differentiate(workers, &point, &scales)?;
+        let distance = dot(&curvature.step(&point.gradient, f64::INFINITY), &point.gradient).sqrt();
+        if search && distance > 2.5 * CLOSE && iterations < MOST_ITERATIONS {
+            (known, iterations) = (Some(curvature), iterations + 10);
+            continue;
+        }
+        let warning = if search { verdict(&workers[0].engine.model, &point, &curvature, distance)? } else { None };
+        return Ok(Mode { point, curvature, iterations, distance, warning });
+    }
+}
+
+/// Returns the last point, at which `gaussian` is left, and the last model of the Hessian.
+fn climb(
+    gaussian: &mut Gaussian,
+    mut point: Point,
+    known: Option<Curvature>,
+    iterations: &mut usize,
+) -> Result<(Point, Curvature)> {
+    let engine = gaussian.engine;
+    let (d, scales): (_, Vec<bool>) =
+        (point.theta.len(), engine.model.free_hypers().map(|hyper| hyper.scales).collect());
+    let mut secants: Vec<(Vec<f64>, Vec<f64>)> = Vec::new();
+    let mut shapes: Vec<f64> = point.gradient.iter().map(|slope| slope.abs().max(1.0)).collect();
+    let (mut radius, mut slack, mut at_point) = (2.0, 0.05, true);
+    loop {
+        let mut curvature = known.clone().unwrap_or_else(|| free_curvature(&point, &scales, &shapes));
+        secants.iter().for_each(|(step, fall)| curvature.update(step, fall));
+        let step = curvature.step(&point.gradient, radius);
+        let gain = dot(&step, &point.gradient);
+        let runaway = point.theta.iter().any(|theta| theta.abs() > 80.0);
+        if gain < CLOSE * CLOSE || radius < 1e-4 || runaway || *iterations >= MOST_ITERATIONS {
+            if at_point && slack <= 1e-3 {
+                return Ok((point, curvature));
+            }
+            (slack, at_point) = (1e-4, true);
+            point = gaussian.point(&point.theta, &point.mode, slack)?;
+            continue;
+        }
+        *iterations += 1;
+        engine.monitor.report(format!("searching for the mode: step {iterations}, log posterior {:.2}", point.value));
+        let theta: Vec<f64> = point.theta.iter().zip(&step).map(|(theta, step)| theta + step).collect();
+        let (length, wanted) =
+            (step.iter().fold(0.0, |most: f64, s| most.max(s.abs())), if gain < 0.5 { 1e-3 } else { 0.03 });
+        at_point = false;
+        let next = match gaussian.point(&theta, &point.predict(&theta), wanted) {
+            Ok(next) => next,
+            Err(error) if survivable(&error) => {
+                radius = 0.3 * length;
+                continue;
+            }
+            Err(error) => return Err(error),
+        };
+        let fall: Vec<f64> = point.gradient.iter().zip(&next.gradient).map(|(before, after)| before - after).collect();
+        let mut learnt = curvature;
+        learnt.update(&step, &fall);
+        (0..d).for_each(|j| shapes[j] = learnt.matrix[j][j]);
+        // Long steps say little about the curvature where they end.
+        secants.retain(|_| length < 1.0);
+        secants.drain(..secants.len().saturating_sub(d));
+        // Over a short step the slopes are more accurate than the difference of two large values.
+        let rise = if gain < 0.05 { gain - 0.5 * dot(&step, &fall) } else { next.value - point.value };
+        if length < 1.0 || rise < 0.0 {
+            secants.push((step, fall));
+        }
+        if rise > 0.0 {
+            radius = if rise > 0.3 * gain { f64::max(radius, 2.0 * length).min(4.0) } else { length };
+            (point, slack, at_point) = (next, wanted, true);
+        } else {
+            radius = 0.4 * length;
+        }
+    }
+}
+
+/// The information of the precisions, and running estimates for the other hyperparameters.
+fn free_curvature(point: &Point, scales: &[bool], shapes: &[f64]) -> Curvature {
+    let mut matrix = point.information.clone();
+    // In a log precision the slope is a - b exp(t), not linear; this stretch makes Newton's step land on its root.
+    let stretch = |j: usize| {
+        let ratio = (point.gradient[j] / point.information[j][j].max(FLATTEST)).clamp(-0.9, 50.0);
+        if scales[j] && ratio > 1e-6 {
+            (ratio / ratio.ln_1p()).sqrt()
+        } else {
+            1.0
+        }
+    };
+    for (j, row) in matrix.iter_mut().enumerate() {
+        row.iter_mut().enumerate().for_each(|(k, value)| *value *= stretch(j) * stretch(k));
+        row[j] = if scales[j] { row[j].max(FLATTEST) } else { shapes[j].max(FLATTEST) };
+    }
+    Curvature { matrix }
+}
+
+/// Forward differences of the exact gradient, on workers other than the first, which keeps the mode.
+fn differentiate(workers: &mut Vec<Gaussian>, point: &Point, guess: &Curvature) -> Result<Curvature> {
+    let (engine, d) = (workers[0].engine, point.theta.len());
+    let row = |gaussian: &mut Gaussian, j: usize| {
+        let (mut theta, step) = (point.theta.clone(), (0.1 / guess.matrix[j][j].sqrt()).min(0.02));
+        theta[j] += step;
+        let moved = gaussian.point(&theta, &point.predict(&theta), 1e-3)?;
+        Ok(point.gradient.iter().zip(moved.gradient).map(|(before, after)| (before - after) / step).collect())
+    };
+    let mut others = workers.split_off(1);
+    let rows: Result<Vec<Vec<f64>>> = engine.map(&mut others, || Gaussian::new(engine), d, row).into_iter().collect();
+    workers.append(&mut others);
+    let rows = rows?;
+    Ok(Curvature { matrix: (0..d).map(|j| (0..d).map(|k| 0.5 * (rows[j][k] + rows[k][j])).collect()).collect() })
+}
+
+fn verdict(model: &Model, point: &Point, curvature: &Curvature, distance: f64) -> Result<Option<String>> {
+    let Some((flattest, along)) = curvature.flattest() else { return Ok(None) };
+    let runaway = point.theta.iter().position(|theta| theta.abs() > 80.0);
+    let hyper = &model.hypers[model.free[runaway.unwrap_or(along)]];
+    let label = &hyper.label;
+    if (flattest < FLATTEST || runaway.is_some() || distance > 0.5) && !hyper.has_proper_prior() {
+        fail!(
+            Improper,
+            "The posterior is improper: it has no peak in \"{label}\", whose prior is flat or improper. Give that \
+             hyperparameter a proper prior, such as \"pc.prec\", or fix it."
+        );
+    }
+    Ok(if distance > 0.5 || runaway.is_some() {
+        Some(format!(
+            "The search for the hyperparameters' mode did not converge, so the results are unreliable. Try other \
+             `initial` values, `scale.model = TRUE`, or a tighter prior for \"{label}\"."
+        ))
+    } else {
+        (flattest < FLATTEST).then(|| {
+            format!("The posterior of \"{label}\" has no clear peak, so its summary is unreliable. Try a tighter prior, or fix it.")
+        })
+    })
+}

@@ -1,0 +1,83 @@
+//! The posterior at one integration point.
+
+use lagom_linalg::dense::dot;
+use lagom_model::Result;
+
+use super::corrections::for_each_covariance;
+use super::gaussian::Gaussian;
+use super::search::survivable;
+use super::Settings;
+use crate::posterior::Moments;
+
+/// The drift of the curvature that is tolerated at an integration point. Variances are off by less than half of it.
+const SLACK: f64 = 0.01;
+
+pub(crate) struct Slice {
+    pub theta: Vec<f64>,
+    /// `ln p(theta, y)`.
+    pub value: f64,
+    pub mode: Vec<f64>,
+    pub nodes: Moments,
+    pub predictors: Moments,
+    pub combinations: Moments,
+    /// Each predictor without its own row's data, if cross-validation is wanted.
+    pub cavities: Moments,
+    pub effective_parameters: f64,
+}
+
+impl Gaussian<'_> {
+    /// `None` where the hyperparameters are too extreme to compute with.
+    pub fn slice_at(&mut self, theta: &[f64], start: &[f64], settings: &Settings) -> Result<Option<Slice>> {
+        match self.evaluate(theta, start, SLACK) {
+            Ok(value) => Ok(Some(self.slice(theta, value, settings))),
+            Err(error) if survivable(&error) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Summarises the current approximation.
+    pub fn slice(&self, theta: &[f64], value: f64, settings: &Settings) -> Slice {
+        let model = &self.engine.model;
+        let mean = if settings.correct_mean { self.corrected_mean() } else { self.state.x.clone() };
+        let mut eta = vec![0.0; self.variance.len()];
+        model.predictor(&mean, &mut eta);
+        Slice {
+            theta: theta.to_vec(),
+            value,
+            mode: self.state.x.clone(),
+            combinations: self.combinations(&mean, settings),
+            cavities: if settings.criteria.cpo { self.cavities(&eta) } else { Moments::default() },
+            nodes: Moments::from_variances(mean, self.node_variances()),
+            predictors: Moments::from_variances(eta, &self.variance),
+            effective_parameters: dot(&self.factored, &self.variance),
+        }
+    }
+
+    /// A short combination's variance is usually in the selected inverse; the others take a solve.
+    fn combinations(&self, mean: &[f64], settings: &Settings) -> Moments {
+        let (rows, constants) = (&settings.combinations.rows, &settings.combinations.constants);
+        let looked_up = |k: usize| {
+            let pairs = rows.row(k).flat_map(|a| rows.row(k).map(move |b| (a, b)));
+            let sum = || pairs.map(|((i, a), (j, b))| Some(a * b * self.factor.covariance(i, j)?)).sum();
+            (rows.columns(k).len() <= 40).then(sum).flatten()
+        };
+        let known: Vec<Option<f64>> = (0..rows.height()).map(looked_up).collect();
+        let mut solved = Vec::new();
+        let missing = (0..rows.height()).filter(|&k| known[k].is_none()).map(|k| rows.row(k));
+        for_each_covariance(self, missing, |weights, covariance| solved.push(dot(weights, covariance)));
+        let mut solved = solved.into_iter();
+        let variances: Vec<f64> = known.into_iter().filter_map(|known| known.or_else(|| solved.next())).collect();
+        Moments::from_variances((0..rows.height()).map(|k| constants[k] + rows.dot(k, mean)).collect(), &variances)
+    }
+
+    /// Takes each row's curvature out of its predictor's precision. Stein's identity then gives the mean.
+    fn cavities(&self, eta: &[f64]) -> Moments {
+        let (mut mean, mut variances) = (eta.to_vec(), self.variance.clone());
+        for row in self.engine.model.observations.rows() {
+            let v = self.variance[row];
+            variances[row] = v / (1.0 - v * self.factored[row]).max(1e-12);
+            mean[row] -= variances[row] * self.likelihood.mean_slope(row, eta[row], v);
+        }
+        Moments::from_variances(mean, &variances)
+    }
+}
