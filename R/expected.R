@@ -47,12 +47,6 @@ population_at_risk <- function(expression, data, env) {
   check_amounts(population, nrow(data), "population", allow_na = FALSE)
 }
 
-evaluate_column <- function(expression, data, env, argument) {
-  tryCatch(eval(expression, data, env), error = function(e) {
-    abort("argument", "Cannot evaluate `", deparse1(expression), "` of `", argument, "`: ", conditionMessage(e))
-  })
-}
-
 check_amounts <- function(x, n, name, allow_na) {
   if (!is.numeric(x)) {
     text <- if (is.character(x) || is.factor(x)) unique(x[!is.na(x) & is.na(as_number(as.character(x)))])

@@ -125,14 +125,3 @@ component_layout <- function(graph, nodes) {
   xy <- sweep(axes$u, 2L, sqrt(axes$d[1:2]), "*")
   xy * max(steps) / diff(range(xy[, 1L]))
 }
-
-check_flag <- function(value, argument) {
-  if (!isTRUE(value) && !isFALSE(value)) abort("argument", "`", argument, "` must be TRUE or FALSE.")
-}
-
-check_count <- function(value, argument, least = 1L, most = 1e8) {
-  if (!is.numeric(value) || length(value) != 1L || !is_whole(value) || value < least) {
-    abort("argument", "`", argument, "` must be one whole number, ", least, " or more.")
-  }
-  if (value > most) abort("limit", "`", argument, "` can be at most ", as_labels(most), ".")
-}

@@ -190,7 +190,3 @@ edge_positions <- function(both, n) {
   }
   both + 1 - base
 }
-
-is_whole <- function(x) is.finite(x) & x == trunc(x)
-
-is_count <- function(x) is.numeric(x) && length(x) == 1L && is_whole(x) && x >= 1

@@ -100,11 +100,3 @@ nearest_areas <- function(plane, crs, area, alone) {
     area[!own][sf::st_nearest_feature(sf::st_combine(plane[own]), plane[!own])]
   }, 1L)
 }
-
-# match.arg() with a classed error that names the argument.
-match_choice <- function(value, choices, argument) {
-  if (identical(value, choices)) return(choices[1L])
-  found <- if (is.character(value) && length(value) == 1L) pmatch(value, choices) else NA
-  if (is.na(found)) abort("argument", "`", argument, "` must be one of ", enumerate(choices, quote = TRUE), ".")
-  choices[found]
-}

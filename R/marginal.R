@@ -190,8 +190,6 @@ finite_values <- function(fun, x) {
   as.vector(values)
 }
 
-is_one_number <- function(x) is.numeric(x) && length(x) == 1L && is.finite(x)
-
 check_probabilities <- function(p) {
   if (!is.numeric(p) || any(p < 0 | p > 1, na.rm = TRUE)) abort("argument", "`p` must hold probabilities from 0 to 1.")
 }

@@ -1,0 +1,81 @@
+# The columns that have one value for each row: the response, the offset and the families' arguments.
+
+row_arguments <- c("E", "Ntrials", "offset", "scale", "weights")
+
+read_response <- function(expression, data, env) {
+  y <- evaluate_column(expression, data, env, "formula")
+  name <- index_name(expression)
+  if (is.list(y) && length(y) == 1L) y <- y[[1L]]
+  if (is.list(y) || NCOL(y) > 1L) {
+    abort("unsupported", "The response `", name, "` must be one column. For a binomial, give successes and `Ntrials`.")
+  }
+  if (!length(y)) abort("data", "The response `", name, "` has no rows.")
+  as_numbers(y, name)
+}
+
+as_numbers <- function(x, name) {
+  if (is.numeric(x) || is.logical(x)) return(as.double(x))
+  refuse_numbers_as_text(x, name, strict = TRUE)
+  abort("data", "`", name, "` must be numeric, not ", class(x)[1L], ". Convert it to numbers.")
+}
+
+# One value is recycled.
+read_row_argument <- function(x, name, rows) {
+  if (is.null(x)) return(NULL)
+  x <- as_numbers(x, name)
+  if (length(x) == 1L) return(rep(x, rows))
+  check_rows(x, name, rows)
+}
+
+check_rows <- function(x, name, rows) {
+  if (NROW(x) != rows) abort("data", "`", name, "` has ", NROW(x), " values, but the response has ", rows, ".")
+  x
+}
+
+# Spreadsheets turn a whole column into text for one "1,5" or "<5". Text in which every value is a plain number is
+# refused only if `strict`, since it may be a code.
+refuse_numbers_as_text <- function(x, name, strict) {
+  if (!is.character(x) && !is.factor(x)) return(invisible())
+  values <- as_labels(unique(x))
+  values <- values[!is.na(values)]
+  plain <- !is.na(as_number(values))
+  nearly <- plain | grepl("^\\s*[<>=~]*\\s*[-+\u2212]?[0-9][0-9.,' \u00a0\u202f]*%?\\s*$", values)
+  blank <- grepl("^\\s*(|\\.+|-+|\\*+|\\?|n/?a|nan|null|#.*)\\s*$", values, ignore.case = TRUE)
+  # A factor of a few classes such as "<5" and ">5" is meant as one.
+  if (!any(nearly) || mean(nearly[!blank]) < 0.8 || (is.factor(x) && length(values) <= 5L && !strict)) return(invisible())
+  if (all(plain) && !strict) return(invisible())
+  odd <- values[!plain]
+  abort(
+    "data", "`", name, "` looks numeric but was read as text",
+    if (length(odd)) c(", because of ", enumerate(odd, 3L, TRUE), " (", name_rows(which(as_labels(x) %in% odd)), ")"),
+    ". Correct it and convert it to numbers, or write factor(", name, ") if its values are categories."
+  )
+}
+
+# Applies the policy for missing covariates, and refuses infinite ones.
+complete_covariate <- function(x, name, policy) {
+  if (any(is.infinite(x))) {
+    abort("data", "`", name, "` is infinite in ", name_rows(which(is.infinite(x))), ". Correct or drop those rows.")
+  }
+  if (!anyNA(x)) return(x)
+  if (policy == "error") refuse_missing(name, which(is.na(x)))
+  replace(x, is.na(x), 0)
+}
+
+refuse_missing <- function(name, rows) {
+  abort(
+    "data", "`", name, "` is missing in ", name_rows(rows),
+    ". Fill in or drop those rows, or set `na.covariates = \"zero\"` to count them as 0."
+  )
+}
+
+family_spec <- function(family, control, y, rows) {
+  if (!is.character(family) || length(family) != 1L || is.na(family)) {
+    abort("argument", "`family` must be the name of one family, such as \"poisson\".")
+  }
+  if (length(control) == 1L && is.null(names(control))) control <- control[[1L]]
+  if (length(control) && !is.list(control)) abort("argument", "`control.family` must be a list.")
+  control$link <- check_control(control[["control.link"]], "control.link")$model %||% control[["link"]]
+  control$control.link <- NULL
+  list(name = family, y = y, options = c(control, rows[c("E", "Ntrials", "scale")]))
+}
