@@ -1,0 +1,32 @@
+#' Exceedance probabilities
+#'
+#' The posterior probability that each row's risk, probability or mean lies above a threshold. In disease mapping, a
+#' probability above 0.9 that the relative risk exceeds 1 is usually read as high risk.
+#'
+#' @param fit A fit from [lagom()].
+#' @param threshold One number, on the scale that `type` names.
+#' @param type Text: `"response"` for the scale of `summary.fitted.values`, or `"link"` for the linear predictor's.
+#' @return Numbers: one probability for each row of the data.
+#' @examples
+#' fit <- lagom(dist ~ speed, data = cars)
+#' round(lagom_exceedance(fit, threshold = 40), 2)
+#' @export
+lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link")) {
+  check_fit(fit, "fit")
+  if (!is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
+  type <- match_choice(type, c("response", "link"), "type")
+  cut <- if (type == "link") threshold else link_threshold(threshold, fit$.model$links)
+  mixture <- c(fit$.posterior$predictors, list(weights = fit$.posterior$weights))
+  pmin(pmax(1 - engine("marginals", c(mixture, list(cdf = cut)))[, 1L], 0), 1)
+}
+
+link_threshold <- function(threshold, link) {
+  cut <- tryCatch(suppressWarnings(stats::make.link(link)$linkfun(as.double(threshold))), error = function(e) NA)
+  if (!is.finite(cut)) {
+    abort(
+      "argument", "`threshold` is ", threshold, ", which fitted values under the ", link,
+      " link cannot cross. Give one inside their range."
+    )
+  }
+  cut
+}
