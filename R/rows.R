@@ -15,7 +15,7 @@ read_response <- function(expression, data, env) {
 
 as_numbers <- function(x, name) {
   if (is.numeric(x) || is.logical(x)) return(as.double(x))
-  refuse_numbers_as_text(x, name, strict = TRUE)
+  refuse_numbers_as_text(x, name, strict = TRUE, categories = FALSE)
   abort("data", "`", name, "` must be numeric, not ", class(x)[1L], ". Convert it to numbers.")
 }
 
@@ -33,23 +33,41 @@ check_rows <- function(x, name, rows) {
 }
 
 # Spreadsheets turn a whole column into text for one "1,5" or "<5". Text in which every value is a plain number is
-# refused only if `strict`, since it may be a code.
-refuse_numbers_as_text <- function(x, name, strict) {
+# refused only if `strict`, since it may be a code. `categories` says whether a factor would do in its place.
+refuse_numbers_as_text <- function(x, name, strict, categories = TRUE) {
   if (!is.character(x) && !is.factor(x)) return(invisible())
-  values <- as_labels(unique(x))
-  values <- values[!is.na(values)]
+  values <- as_labels(unique(x[!is.na(x)]))
   plain <- !is.na(as_number(values))
-  nearly <- plain | grepl("^\\s*[<>=~]*\\s*[-+\u2212]?[0-9][0-9.,' \u00a0\u202f]*%?\\s*$", values)
-  blank <- grepl("^\\s*(|\\.+|-+|\\*+|\\?|n/?a|nan|null|#.*)\\s*$", values, ignore.case = TRUE)
+  if (!looks_numeric(values, plain)) return(invisible())
   # A factor of a few classes such as "<5" and ">5" is meant as one.
-  if (!any(nearly) || mean(nearly[!blank]) < 0.8 || (is.factor(x) && length(values) <= 5L && !strict)) return(invisible())
-  if (all(plain) && !strict) return(invisible())
+  if (!strict && (all(plain) || is.ordered(x) || (is.factor(x) && length(values) <= 5L))) return(invisible())
   odd <- values[!plain]
   abort(
     "data", "`", name, "` looks numeric but was read as text",
     if (length(odd)) c(", because of ", enumerate(odd, 3L, TRUE), " (", name_rows(which(as_labels(x) %in% odd)), ")"),
-    ". Correct it and convert it to numbers, or write factor(", name, ") if its values are categories."
+    ". Correct it and convert it to numbers",
+    if (categories) c(", or write factor(", deparse1(as.name(name), backtick = TRUE), ") if its values are categories"),
+    "."
   )
+}
+
+looks_numeric <- function(values, plain) {
+  before <- "^\\s*[<>=~\u2264\u2265($\u20ac\u00a3]*\\s*[-+\u2212]?[.,]?"
+  after <- "([eE][-+]?[0-9]+)?[%*)\u20ac]*\\s*$"
+  nearly <- plain | grepl(paste0(before, "[0-9][0-9.,' \u00a0\u202f\u2019]*", after), values)
+  blank <- grepl("^([-.*?:\u2013\u2014\u2026]*|n[./]?[ad]\\.?|nan|null|missing|#.*)$", tolower(trimws(values)))
+  any(nearly) && mean(nearly[!blank | nearly]) >= 0.8
+}
+
+# For `code` that has failed: if it would work on numbers, a column that was read as text is the cause.
+blame_text_columns <- function(code, data, env) {
+  columns <- as.list(data)[intersect(all.vars(code), names(data))]
+  text <- names(Filter(function(x) is.character(x) || is.factor(x), columns))
+  for (name in text) {
+    as_if <- replace(columns, name, list(as.double(seq_along(columns[[name]]))))
+    works <- !inherits(try(suppressWarnings(eval(code, as_if, env)), silent = TRUE), "try-error")
+    if (works) refuse_numbers_as_text(columns[[name]], name, strict = TRUE, categories = FALSE)
+  }
 }
 
 # Applies the policy for missing covariates, and refuses infinite ones.
@@ -75,7 +93,9 @@ family_spec <- function(family, control, y, rows) {
   }
   if (length(control) == 1L && is.null(names(control))) control <- control[[1L]]
   if (length(control) && !is.list(control)) abort("argument", "`control.family` must be a list.")
-  control$link <- check_control(control[["control.link"]], "control.link")$model %||% control[["link"]]
+  link <- unique(c(check_control(control[["control.link"]], "control.link")$model, control[["link"]]))
+  if (length(link) > 1L) abort("argument", "`control.family` gives more than one link: ", enumerate(link), ".")
+  control$link <- link
   control$control.link <- NULL
   list(name = family, y = y, options = c(control, rows[c("E", "Ntrials", "scale")]))
 }
