@@ -5,7 +5,7 @@ control_options <- list(
   control.compute = list(
     used = c("dic", "waic", "cpo", "po", "mlik", "config", "hyperpar", "return.marginals", "return.marginals.predictor"),
     machinery = c("openmp.strategy", "smtp", "internal.opt", "save.memory"),
-    off = list(q = FALSE, graph = FALSE, residuals = FALSE)
+    off = list(q = FALSE, graph = FALSE, residuals = FALSE, control.gcpo = list(enable = FALSE))
   ),
   control.predictor = list(used = c("compute", "link", "cdf"), machinery = "precision"),
   control.fixed = list(
@@ -16,7 +16,7 @@ control_options <- list(
     off = list(compute = TRUE)
   ),
   control.inla = list(
-    used = c("strategy", "int.strategy", "interpolator", "dz", "diff.logdens", "control.vb", "lincomb.derived.correlation.matrix"),
+    used = c("strategy", "int.strategy", "interpolator", "correct", "dz", "diff.logdens", "control.vb", "lincomb.derived.correlation.matrix"),
     machinery = c(
       "h", "tolerance", "tolerance.f", "tolerance.g", "tolerance.x", "tolerance.step", "restart", "optimiser",
       "verbose", "reordering", "fast", "npoints", "cutoff", "print.joint.hyper", "skip.configurations",
@@ -25,12 +25,13 @@ control_options <- list(
       "stupid.search.max.iter", "stupid.search.factor", "num.gradient", "num.hessian", "optimise.strategy",
       "use.directions", "constr.marginal.diagonal", "parallel.linesearch", "compute.initial.values"
     ),
-    off = list(diagonal = 0, force.diagonal = FALSE, lincomb.derived.only = TRUE, correct = FALSE)
+    off = list(diagonal = 0, force.diagonal = FALSE, lincomb.derived.only = TRUE)
   ),
   control.vb = list(
     used = "enable", machinery = c("verbose", "iter.max", "emergency", "f.enable.limit"), off = list(strategy = "mean")
   ),
   control.mode = list(used = c("result", "theta", "restart", "fixed"), machinery = "x"),
+  control.mcmc = list(used = c("chains", "iter", "warmup", "thin", "sampler", "checkpoint", "checkpoint.seconds")),
   control.link = list(used = "model"),
   control.expert = list(
     machinery = c(
@@ -54,6 +55,7 @@ check_control <- function(control, name) {
   if (!is.list(control) || is.null(names(control)) || !all(nzchar(names(control)))) {
     abort("argument", "The options of `", name, "` must be a list in which each has a name.")
   }
+  check_once(names(control), paste0("`", name, "`"))
   for (option in setdiff(names(control), c(known$used, known$machinery))) {
     if (!length(control[[option]]) || isTRUE(all.equal(control[[option]], known$off[[option]]))) next
     choices <- if (name == "lagom()") names(formals(lagom)) else known$used
@@ -105,6 +107,9 @@ engine_control <- function(controls, quantiles) {
     abort("argument", "`control.mode$result` must be an earlier fit.")
   }
   theta <- mode$theta %||% mode$result$mode$theta
+  if (!is.null(theta) && !(is.numeric(theta) && all(is.finite(theta)))) {
+    abort("argument", "`control.mode$theta` must hold a finite number for each hyperparameter that is not fixed.")
+  }
   list(
     quantiles = quantiles,
     strategy = controls$inla$strategy,
@@ -113,6 +118,7 @@ engine_control <- function(controls, quantiles) {
     dz = controls$inla$dz,
     diff.logdens = controls$inla$diff.logdens,
     correct.mean = identical(correct, "auto") || read_switch(correct, TRUE, "control.vb$enable"),
+    correct = if (!identical(controls$inla$correct, "auto")) read_switch(controls$inla$correct, NULL, "correct"),
     theta = theta,
     restart = !held && (is.null(theta) || read_switch(mode$restart, TRUE, "control.mode$restart")),
     deviance = controls$compute$dic || controls$compute$waic || controls$compute$po,

@@ -1,7 +1,7 @@
 #' Fit a latent Gaussian model
 #'
-#' `lagom()` fits a Bayesian model with fixed effects and [f()] and [st()] terms by nested Laplace approximation. It
-#' takes the arguments of R-INLA's `inla()`, with the same meanings and default priors, and returns the same fields.
+#' `lagom()` fits a Bayesian model with fixed effects and [f()] and [st()] terms, by nested Laplace approximation or
+#' [mcmc]. It takes the arguments of R-INLA's `inla()`, with the same meanings and default priors, and returns the same fields.
 #'
 #' An option that would change the result but is not supported is an error. One that only concerns R-INLA's machinery
 #' (`inla.call`, `keep`, `safe`, the tuning of its optimiser) is accepted and has no effect.
@@ -21,6 +21,11 @@
 #' hyperparameters' mode is found with exact gradients, and they are integrated out numerically. Each marginal is a
 #' mixture over the integration points, corrected for its mean (van Niekerk and Rue 2024) and for its skewness (the
 #' simplified Laplace expansion of Rue, Martino and Chopin 2009, evaluated at the mode).
+#'
+#' Every fit estimates its own error from the next term of the Laplace expansion. On sparse binary or count data that
+#' term can move a hyperparameter by several standard deviations. Where it exceeds 0.2, or the likelihood is far from
+#' quadratic over the predictors' spread, the fit switches to expectation propagation with its own next-order term (Opper,
+#' Paquet and Winther 2013), and then differs from R-INLA's. [lagom_check()] says whether what is left is small enough.
 #'
 #' @param formula A formula: the response, then R's usual fixed effects and `offset()`, plus [f()] and [st()] terms.
 #'   Variables are looked up in `data`, then in the formula's environment. Rows whose response is `NA` are predicted.
@@ -51,6 +56,7 @@
 #'     hyperparameter or with `int.strategy = "grid"`, and `"ccd"` otherwise.
 #'   * `strategy`: `"gaussian"` drops the correction for skewness. `"auto"` and `"simplified.laplace"` compute it from
 #'     all rows for fixed effects and small models, and from neighbouring rows otherwise. `"laplace"` always uses all rows.
+#'   * `correct`: `TRUE` or `FALSE` to force expectation propagation on or off; by default it is used where needed.
 #'   * `control.vb = list(enable = FALSE)` drops the correction of the mean.
 #'   * `lincomb.derived.correlation.matrix = TRUE` puts the combinations' correlation matrix in `misc`.
 #' @param control.fixed A list. `mean` (0) and `prec` (0.001) set the normal priors of the fixed effects, as one number
@@ -64,7 +70,8 @@
 #' @param ... For `inla()`, the arguments of `lagom()`. For `lagom()`, R-INLA's machinery arguments.
 #' @param graph The map of every term that has no `graph` of its own, in any form that [lagom_graph()] reads. If there
 #'   is none, it is taken from the polygons of an `sf` data frame.
-#' @param method Text: `"laplace"`.
+#' @param method Text: `"laplace"`, or `"mcmc"` to sample the exact posterior.
+#' @param control.mcmc A list, used with `method = "mcmc"`: `chains`, `iter`, `warmup`, `thin`, `sampler` and more; see [mcmc].
 #' @param na.covariates Text: `"error"`, or `"zero"` to count missing covariates, weights of terms and offsets as 0.
 #' @return A list of class `c("lagom", "inla")`, described in [lagom_result].
 #' @references
@@ -93,7 +100,8 @@ lagom <- function(formula, family = "gaussian", contrasts = NULL, data = NULL, q
                   E = NULL, offset = NULL, scale = NULL, weights = NULL, Ntrials = NULL, verbose = NULL,
                   lincomb = NULL, control.compute = list(), control.predictor = list(), control.family = list(),
                   control.inla = list(), control.fixed = list(), control.mode = list(), control.expert = list(),
-                  num.threads = NULL, ..., graph = NULL, method = "laplace", na.covariates = "error") {
+                  num.threads = NULL, ..., graph = NULL, method = "laplace", control.mcmc = list(),
+                  na.covariates = "error") {
   dots <- list(...)
   request <- dots[[".request"]] %||% list(call = match.call(), env = parent.frame(), inla = FALSE)
   dots$.request <- NULL
@@ -119,7 +127,8 @@ inla <- function(...) {
 
 fit_request <- function(args, request) {
   started <- proc.time()[["elapsed"]]
-  args$method <- match_choice(args$method, "laplace", "method")
+  args$method <- match_choice(args$method, c("laplace", "mcmc"), "method")
+  chains <- mcmc_settings(args$control.mcmc)
   args$na.covariates <- match_choice(args$na.covariates, c("error", "zero"), "na.covariates")
   args$quantiles <- check_quantiles(args$quantiles %||% numeric())
   verbose <- read_switch(args$verbose, options_in_force$verbose, "verbose")
@@ -131,18 +140,28 @@ fit_request <- function(args, request) {
   spec <- list(model = model$spec, control = control, lincomb = lincomb_spec(args$lincomb, correlated))
 
   compiled <- proc.time()[["elapsed"]]
-  raw <- engine(args$method, spec, thread_count(args$num.threads), verbose, options_in_force$inla.timeout)
+  call_engine <- function(task, spec) {
+    engine(task, spec, thread_count(args$num.threads), verbose, options_in_force$inla.timeout)
+  }
+  raw <- if (args$method == "mcmc") run_chains(spec, chains, request[["run"]], call_engine) else call_engine("laplace", spec)
   fitted <- proc.time()[["elapsed"]]
   fit <- build_result(raw, spec, model, args, controls)
   fit[c("call", ".args", ".request")] <- remember_request(args, request, model$rows)
   times <- diff(c(started, compiled, fitted, proc.time()[["elapsed"]]))
   fit$cpu.used <- c(Pre = times[1L], Running = times[2L], Post = times[3L], Total = sum(times))
-  for (kind in names(raw$warnings)) if (!is.null(raw$warnings[[kind]])) warn(kind, raw$warnings[[kind]])
+  if (!is.null(raw[["warning"]])) warn("data", raw[["warning"]])
+  if (args$method == "mcmc") {
+    fit <- add_chains(fit, raw)
+  } else if (!is.null(raw$approximation$warning)) {
+    warn("convergence", raw$approximation$warning)
+  }
   structure(fit, class = c("lagom", "inla"))
 }
 
 # What update() needs, cut loose from the caller's environment.
 remember_request <- function(args, request, rows) {
+  # A model frame holds the environment of its formula.
+  if (!is.null(attr(args$data, "terms"))) attr(args$data, "terms") <- NULL
   environment(args$formula) <- slim_environment(list(args$formula), args$data, environment(args$formula) %||% request$env)
   args$control.mode <- lapply(args$control.mode, function(x) if (inherits(x, "inla")) structure(x["mode"], class = "inla") else x)
   call <- request$call
@@ -179,6 +198,8 @@ update.lagom <- function(object, formula., ...) {
   args[names(values)[known]] <- values[known]
   request$rows[names(changes)[by_row]] <- changes[by_row]
   request$env <- merge_environments(request$env, slim_environment(changes[by_row], args$data, parent.frame()))
+  # A checkpoint belongs to the model that wrote it.
+  if (!"control.mcmc" %in% names(changes)) args$control.mcmc[["checkpoint"]] <- NULL
   request$call[names(changes)] <- changes
   if (!missing(formula.)) {
     if (!inherits(formula., "formula")) abort("argument", "`formula.` must be a formula, such as . ~ . + x.")

@@ -7,7 +7,7 @@ build_result <- function(raw, spec, model, args, controls) {
   columns <- c("mean", "sd", sprintf("%squant", format_each(args$quantiles)), "mode")
   compute <- controls$compute
   posterior <- list(
-    weights = raw$weights, theta = raw$theta, nodes = raw$nodes[-1L], predictors = raw$predictors[-1L],
+    weights = raw$weights, theta = raw[["theta"]], nodes = raw$nodes[-1L], predictors = raw$predictors[-1L],
     transforms = raw$hyper$transforms, fixed.covariance = raw$fixed_covariance
   )
   layout <- node_layout(raw$layout$sizes, names(model$terms), model$spec$fixed$names)
@@ -34,13 +34,13 @@ build_result <- function(raw, spec, model, args, controls) {
     lincomb_fields(raw, names(args$lincomb), columns),
     criteria_fields(raw, compute),
     list(
-      neffp = matrix(raw$neffp, dimnames = list(c("Expected number of parameters", "Stdev of the number of parameters", "Number of equivalent replicates"), NULL)),
+      neffp = matrix(raw$approximation$neffp, dimnames = list(c("Expected number of parameters", "Stdev of the number of parameters", "Number of equivalent replicates"), NULL)),
       nhyper = length(theta_names),
-      mode = list(theta = stats::setNames(raw$theta_mode, theta_names), theta.tags = theta_names, x = raw$mode),
+      mode = list(theta = stats::setNames(raw$approximation$theta, theta_names), theta.tags = theta_names, x = raw$approximation$x),
       misc = misc_fields(raw, theta_names, names(layout$fixed), names(args$lincomb), controls),
       model.matrix = model$spec$fixed$x,
-      diagnostics = c(list(method = args$method, converged = is.null(raw$warnings$convergence)), raw$diagnostics),
-      ok = is.null(raw$warnings$convergence),
+      diagnostics = c(list(method = args$method, converged = is.null(raw$approximation$warning)), raw$approximation$diagnostics),
+      ok = is.null(raw$approximation$warning),
       format.version = format_version,
       .model = c(model[c("spec", "terms", "linear", "recipe")], list(layout = layout, families = raw$layout$families, links = raw$layout$links)),
       .posterior = posterior
@@ -144,8 +144,8 @@ criteria_fields <- function(raw, compute) {
     )
   }
   list(
-    mlik = if (compute$mlik && !is.null(raw$mlik)) {
-      matrix(raw$mlik, dimnames = list(paste0("log marginal-likelihood (", c("integration", "Gaussian"), ")"), NULL))
+    mlik = if (compute$mlik && !is.null(raw$approximation$mlik)) {
+      matrix(raw$approximation$mlik, dimnames = list(paste0("log marginal-likelihood (", c("integration", "Gaussian"), ")"), NULL))
     },
     dic = if (compute$dic) {
       saturated <- dic(2 * (rows[, 5L] - rows[, 1L]), 2 * (rows[, 6L] - rows[, 4L]))
@@ -161,8 +161,8 @@ criteria_fields <- function(raw, compute) {
 }
 
 misc_fields <- function(raw, theta_names, effects, lincombs, controls) {
-  misc <- list(theta.tags = theta_names, theta.mode = raw$theta_mode, cov.intern = raw$theta_covariance)
-  if (length(theta_names)) misc$cor.intern <- stats::cov2cor(raw$theta_covariance)
+  misc <- list(theta.tags = theta_names, theta.mode = raw$approximation$theta, cov.intern = raw$approximation$theta_covariance)
+  if (length(theta_names)) misc$cor.intern <- stats::cov2cor(raw$approximation$theta_covariance)
   covariance <- raw$lincomb_covariance
   labels <- lincomb_names(lincombs, NROW(covariance))
   # R-INLA reports the fixed effects' correlations in the place of the combinations'.

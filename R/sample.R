@@ -2,7 +2,8 @@
 #'
 #' `inla.posterior.sample()` draws an integration point, and then the latent field from its Gaussian approximation
 #' there. Constraints hold exactly in every draw. `inla.hyperpar.sample()` draws the hyperparameters alone, from their
-#' marginals joined by a Gaussian copula. Both follow [set.seed()], whatever the number of threads.
+#' marginals joined by a Gaussian copula. Both follow [set.seed()], whatever the number of threads. From an MCMC
+#' fit, both take its stored draws, evenly spaced.
 #'
 #' @param n A whole number: how many draws.
 #' @param result A fit from [lagom()]. It need not have been made with `config = TRUE`.
@@ -76,10 +77,12 @@ joint_draws <- function(fit, n, rows, skewed = FALSE, threads = NULL) {
   if (as.double(n) * length(rows) > 1e9) {
     abort("limit", n, " draws of ", length(rows), " values would need over 8 GB. Take fewer draws, or use `selection`.")
   }
+  if (is_sampled(fit)) return(stored_draws(fit, n, rows))
   points <- sample.int(length(posterior$weights), n, replace = TRUE, prob = posterior$weights)
   spec <- list(
     model = fit$.model$spec, theta = posterior$theta, mean = posterior$nodes$mean, seed = draw_seed(), rows = rows,
-    counts = tabulate(points, length(posterior$weights)), skewness = if (skewed) posterior$nodes$skewness
+    counts = tabulate(points, length(posterior$weights)), skewness = if (skewed) posterior$nodes$skewness,
+    propagated = fit$diagnostics$approximation != "Laplace"
   )
   latent <- engine("sample", spec, thread_count(threads))
   theta <- matrix(posterior$theta, fit$nhyper, length(posterior$weights))
@@ -140,8 +143,12 @@ inla.hyperpar.sample <- function(n, result, intern = FALSE, improve.marginals = 
   check_flag(improve.marginals, "improve.marginals")
   marginals <- result$internal.marginals.hyperpar
   if (!length(marginals)) abort("argument", "The fit has no marginals of hyperparameters to draw from.")
-  normal <- matrix(stats::rnorm(n * length(marginals)), n) %*% chol(result$misc$cor.intern)
-  theta <- vapply(seq_along(marginals), function(j) inla.qmarginal(stats::pnorm(normal[, j]), marginals[[j]]), numeric(n))
+  theta <- if (is_sampled(result)) {
+    t(result$.posterior$draws$theta[, round(seq(1, ncol(result$.posterior$draws$theta), length.out = n))])
+  } else {
+    shares <- stats::pnorm(matrix(stats::rnorm(n * length(marginals)), n) %*% chol(result$misc$cor.intern))
+    vapply(seq_along(marginals), function(j) inla.qmarginal(shares[, j], marginals[[j]]), numeric(n))
+  }
   theta <- label_hyperpar(matrix(theta, n), result, intern)
   rownames(theta) <- paste0("sample:", seq_len(n))
   theta

@@ -4,8 +4,11 @@
 
 mod engine;
 mod laplace;
+mod mcmc;
 mod monitor;
 mod posterior;
+mod predict;
+mod priors;
 
 use lagom_model::{fail, Reader, Result, Value};
 
@@ -17,9 +20,15 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     match task {
         "catalogue" => lagom_model::latent::catalogue(spec.text("model")?.unwrap_or("")),
         "laplace" => engine::with(&spec, monitor, |engine| laplace::fit(engine, &spec)),
+        "mcmc" => engine::with(&spec, monitor, |engine| mcmc::fit(engine, &spec)),
         "objective" => engine::with(&spec, monitor, |engine| laplace::objective(engine, &spec)),
         "sample" => engine::with(&spec, monitor, |engine| laplace::sample(engine, &spec)),
+        "peak" => engine::with(&spec, monitor, |engine| laplace::peak(engine, &spec)),
+        "expand" => posterior::draws::expand(&spec),
+        "log_likelihood" => posterior::draws::log_likelihood(&spec),
         "marginals" => posterior::marginals(&spec),
+        "priors" => priors::log_densities(&spec),
+        "predict" => predict::run(&spec, monitor),
         _ => fail!(Internal, "There is no task \"{task}\"."),
     }
 }

@@ -132,6 +132,20 @@ impl<'a> Factor<'a> {
         symbolic.backward(&self.values, noise);
         out.iter_mut().zip(&symbolic.position).for_each(|(value, &k)| *value = noise[k as usize]);
     }
+
+    /// The transpose of [`Factor::draw`]: takes a gradient in the field to the gradient in the noise.
+    pub fn draw_adjoint(&self, gradient: &[f64], out: &mut [f64]) {
+        let symbolic = &self.system.symbolic;
+        out.fill(0.0);
+        gradient.iter().zip(&symbolic.position).for_each(|(&value, &k)| out[k as usize] = value);
+        symbolic.forward(&self.values, out);
+        for row in self.system.multiplier_rows().iter().rev() {
+            let share = std::mem::take(&mut out[row.position]) / self.values[row.diagonal as usize];
+            for &(j, at) in &row.entries {
+                out[j as usize] += share * self.values[at as usize] * symbolic.signs[j as usize];
+            }
+        }
+    }
 }
 
 fn pin_strength(diagonal: f64) -> f64 {

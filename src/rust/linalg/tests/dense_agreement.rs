@@ -106,8 +106,11 @@ fn determinant_inverse_solve_and_draws_match_dense_algebra() {
 
         // A draw is linear in its noise, so unit vectors give its covariance exactly.
         let (mut with_first, mut draw) = (vec![0.0; n], vec![0.0; n]);
-        for k in 0..system.noise_size() {
+        let mut adjoint = vec![0.0; system.noise_size()];
+        factor.draw_adjoint(&columns[..n], &mut adjoint);
+        for (k, &pulled) in adjoint.iter().enumerate() {
             factor.draw(&mut (0..system.noise_size()).map(|j| f64::from(j == k)).collect::<Vec<_>>(), &mut draw);
+            assert_close(pulled, draw.iter().zip(&columns).map(|(x, w)| x * w).sum());
             with_first.iter_mut().zip(&draw).for_each(|(sum, x)| *sum += x * draw[0]);
             (0..=sums).for_each(|row| assert_close(problem.constraints.rows.dot(row, &draw), 0.0));
         }

@@ -35,12 +35,20 @@ pub(crate) fn for_each_covariance(
 }
 
 impl Gaussian<'_> {
+    /// The slope of a row's Gaussian stand-in at the predictor's corrected mean, `eta`.
+    pub fn site_slope(&self, row: usize, eta: f64) -> f64 {
+        match self.sites {
+            Some(_) => self.state.first[row],
+            None => self.likelihood.mean_slope(row, eta, self.variance[row].min(WIDEST_VARIANCE)),
+        }
+    }
+
     /// The variational mean of van Niekerk and Rue (2024), here of full rank: with the covariance held, the mean at
     /// which the expected gradient vanishes. The existing factor makes each iteration one solve.
     pub fn corrected_mean(&self) -> Vec<f64> {
         let model = &self.engine.model;
         let mut mean = self.state.x.clone();
-        if model.observations.is_gaussian() {
+        if model.observations.is_gaussian() || self.sites.is_some() {
             return mean;
         }
         let (mut eta, mut slopes) = (self.state.eta.clone(), vec![0.0; self.variance.len()]);
@@ -48,7 +56,7 @@ impl Gaussian<'_> {
         let mut damping = 1.0;
         for _ in 0..20 {
             for row in model.observations.rows() {
-                slopes[row] = self.likelihood.mean_slope(row, eta[row], self.variance[row].min(WIDEST_VARIANCE));
+                slopes[row] = self.site_slope(row, eta[row]);
             }
             model.prior_gradient(&self.values, &mean, &mut residual);
             model.design.add_transposed(&slopes, &mut residual);
@@ -96,32 +104,38 @@ impl Gaussian<'_> {
                 self.skewness((0..rows).map(|row| model.design.row(row))),
             );
         }
-        let (mut nodes, predictors) =
-            self.local_skewness(&model.design.node_covariances(&self.covariance[model.design_start()..]));
+        let (nodes, predictors) = self.local_cumulants();
+        let scaled = |cumulants: Vec<f64>, variances: &[f64]| {
+            cumulants.iter().zip(variances).map(|(&k, &v)| standardised(k, v)).collect::<Vec<_>>()
+        };
+        let (mut nodes, predictors) = (scaled(nodes, self.node_variances()), scaled(predictors, &self.variance));
         let first = model.size() - model.design.dense_width();
         nodes[first..].copy_from_slice(&self.skewness((first..model.size()).map(unit)));
         (nodes, predictors)
     }
 
-    /// Cubed covariances die off fast. A node keeps the rows that load on it; a predictor keeps its own row, and the
-    /// others through its regression on the node that it is most correlated with.
-    fn local_skewness(&self, covariances: &SparseRows) -> (Vec<f64>, Vec<f64>) {
-        let (third, variances) = (&self.state.third, self.node_variances());
-        let mut cumulants = vec![0.0; variances.len()];
-        covariances.triplets().for_each(|(row, node, c)| cumulants[node as usize] += third[row as usize] * c * c * c);
+    /// The third cumulants of the nodes and the predictors. Cubed covariances die off fast, so a node keeps the rows
+    /// that load on it, and a predictor keeps its own row and sees the others through its closest node.
+    pub fn local_cumulants(&self) -> (Vec<f64>, Vec<f64>) {
+        let (model, third, variances) = (&self.engine.model, &self.state.third, self.node_variances());
+        let covariances = model.design.node_covariances(&self.covariance[model.design_start()..]);
+        let mut nodes = vec![0.0; variances.len()];
+        covariances.triplets().for_each(|(row, node, c)| nodes[node as usize] += third[row as usize] * c * c * c);
         let predictor = |(row, &v): (usize, &f64)| {
-            let explained = |&(node, c): &(u32, f64)| c * c / variances[node as usize];
-            let nearest = covariances
-                .row(row)
-                .filter(|entry| explained(entry) > 0.0)
-                .max_by(|a, b| explained(a).total_cmp(&explained(b)));
-            let others = nearest.map_or(0.0, |(node, c)| {
-                (c / variances[node as usize]).powi(3) * (cumulants[node as usize] - third[row] * c * c * c)
-            });
-            standardised(third[row] * v * v * v + others, v)
+            let through = |(node, c): (u32, f64)| {
+                (c / variances[node as usize]).powi(3) * (nodes[node as usize] - third[row] * c * c * c)
+            };
+            third[row] * v * v * v + self.closest_node(&covariances, row).map_or(0.0, through)
         };
         let predictors = self.variance.iter().enumerate().map(predictor).collect();
-        (cumulants.iter().zip(variances).map(|(&cumulant, &v)| standardised(cumulant, v)).collect(), predictors)
+        (nodes, predictors)
+    }
+
+    /// The node that a row's predictor is most correlated with, and their covariance.
+    pub fn closest_node(&self, covariances: &SparseRows, row: usize) -> Option<(u32, f64)> {
+        let variances = self.node_variances();
+        let explained = |&(node, c): &(u32, f64)| c * c / variances[node as usize];
+        covariances.row(row).filter(|entry| explained(entry) > 0.0).max_by(|a, b| explained(a).total_cmp(&explained(b)))
     }
 }
 

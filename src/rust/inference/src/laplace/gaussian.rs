@@ -5,6 +5,7 @@ use lagom_linalg::Factor;
 use lagom_model::special::LN_2PI;
 use lagom_model::{fail, Conditional, Result};
 
+use super::propagation::{Sites, Tilted};
 use crate::engine::Engine;
 
 const MOST_STEPS: usize = 150;
@@ -21,6 +22,13 @@ pub(crate) struct State {
     /// Minus the second derivative.
     pub curvature: Vec<f64>,
     pub third: Vec<f64>,
+}
+
+/// Where to start at new hyperparameters. With sites it is expectation propagation that starts, else Newton's method.
+#[derive(Clone)]
+pub(crate) struct Start {
+    pub x: Vec<f64>,
+    pub sites: Option<Sites>,
 }
 
 /// One thread's buffers. Nothing that they hold carries over into the next [`Gaussian::find_mode`].
@@ -40,6 +48,9 @@ pub(crate) struct Gaussian<'e> {
     pub covariance: Vec<f64>,
     /// Of the predictors, after [`Gaussian::invert`].
     pub variance: Vec<f64>,
+    /// Set when the approximation is by expectation propagation, as is `tilted`.
+    pub sites: Option<Sites>,
+    pub tilted: Vec<Tilted>,
     pub factorisations: usize,
 }
 
@@ -61,6 +72,8 @@ impl<'e> Gaussian<'e> {
             factored,
             covariance: vec![0.0; entries],
             variance,
+            sites: None,
+            tilted: Vec::new(),
             factorisations: 0,
         }
     }
@@ -68,13 +81,13 @@ impl<'e> Gaussian<'e> {
     /// Sets the free hyperparameters.
     pub fn condition(&mut self, free: &[f64]) {
         let model = &self.engine.model;
-        self.theta = model.expand(free);
+        (self.theta, self.sites) = (model.expand(free), None);
         self.likelihood = model.observations.given(&self.theta);
         model.prior_precision(&self.theta, &mut self.values);
     }
 
     /// A first field: one weighted least-squares step from each row's own best predictor, as `glm()` starts.
-    pub fn first_guess(&mut self) -> Result<Vec<f64>> {
+    pub fn first_guess(&mut self) -> Result<Start> {
         let model = &self.engine.model;
         let mut x = self.engine.system.feasible().to_vec();
         let (mut step, state) = (vec![0.0; x.len()], &mut self.state);
@@ -90,7 +103,12 @@ impl<'e> Gaussian<'e> {
         self.refactor()?;
         self.factor.solve(&mut step);
         axpy(&mut x, 1.0, &step);
-        Ok(x)
+        Ok(Start { x, sites: None })
+    }
+
+    /// The current approximation, to start from again.
+    pub fn here(&self) -> Start {
+        Start { x: self.state.x.clone(), sites: self.sites.clone() }
     }
 
     /// Evaluates the field that is in `trial.x`.
@@ -152,7 +170,7 @@ impl<'e> Gaussian<'e> {
         }
         self.refactor()?;
         let (mut step, mut previous) = (vec![0.0; start.len()], f64::INFINITY);
-        for _ in 0..MOST_STEPS {
+        for taken in 0..MOST_STEPS {
             step.copy_from_slice(&self.state.gradient);
             self.factor.solve(&mut step);
             let gain = dot(&step, &self.state.gradient);
@@ -164,7 +182,11 @@ impl<'e> Gaussian<'e> {
                 return Ok(());
             }
             if drift > slack && (settled || drift > 0.3 || gain > 0.1 * previous || gain < 1.0) {
-                self.refactor()?;
+                match self.refactor() {
+                    // A long run towards infinity ends when the likelihood's curvature is lost in rounding.
+                    Err(error) if taken > 15 && error.kind == lagom_model::Kind::Numerical => break,
+                    other => other?,
+                }
             }
             previous = gain;
         }

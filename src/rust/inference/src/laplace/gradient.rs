@@ -4,7 +4,7 @@ use lagom_linalg::dense::{axpy, dot};
 use lagom_model::dual::Dual;
 use lagom_model::{fail, Part, Result};
 
-use super::gaussian::Gaussian;
+use super::gaussian::{Gaussian, Start};
 
 /// The log posterior of the hyperparameters at one point, and how it and the field's mode change from there.
 #[derive(Clone)]
@@ -15,33 +15,39 @@ pub(crate) struct Point {
     pub gradient: Vec<f64>,
     /// An estimate of minus the Hessian among the hyperparameters that scale a precision; zero elsewhere.
     pub information: Vec<Vec<f64>>,
-    pub mode: Vec<f64>,
+    /// The next-order term that `value` leaves out.
+    pub remainder: f64,
+    pub mode: Start,
     /// The mode's derivative in each hyperparameter, end to end.
     pub tangents: Vec<f64>,
 }
 
 impl Point {
-    /// The mode at `theta`, predicted from the mode `x` at `from`.
-    pub fn predict_from(&self, x: &[f64], from: &[f64], theta: &[f64]) -> Vec<f64> {
-        let mut x = x.to_vec();
-        for ((tangent, to), from) in self.tangents.chunks_exact(self.mode.len()).zip(theta).zip(from) {
+    /// The mode at `theta`, predicted from the one at `from`.
+    pub fn predict_from(&self, mode: &Start, from: &[f64], theta: &[f64]) -> Start {
+        let mut start = mode.clone();
+        for ((tangent, to), from) in self.tangents.chunks_exact(mode.x.len()).zip(theta).zip(from) {
             // Shrinkage levels off, so long steps are damped.
-            axpy(&mut x, 2.5 * ((to - from) / 2.5).tanh(), tangent);
+            axpy(&mut start.x, 2.5 * ((to - from) / 2.5).tanh(), tangent);
         }
-        x
+        start
     }
 
-    pub fn predict(&self, theta: &[f64]) -> Vec<f64> {
+    pub fn predict(&self, theta: &[f64]) -> Start {
         self.predict_from(&self.mode, &self.theta, theta)
     }
 }
 
 impl Gaussian<'_> {
     /// Finds the mode and the variances at `theta`, and returns the log marginal.
-    pub fn evaluate(&mut self, theta: &[f64], start: &[f64], slack: f64) -> Result<f64> {
+    pub fn evaluate(&mut self, theta: &[f64], start: &Start, slack: f64) -> Result<f64> {
         self.condition(theta);
-        self.find_mode(start, slack)?;
-        self.invert();
+        if let Some(sites) = &start.sites {
+            self.propagate(&start.x, sites.clone(), (10.0 * slack * slack).clamp(1e-6, 0.01))?;
+        } else {
+            self.find_mode(&start.x, slack)?;
+            self.invert();
+        }
         match self.log_marginal() {
             value if value.is_finite() => Ok(value),
             _ => fail!(
@@ -52,7 +58,7 @@ impl Gaussian<'_> {
     }
 
     /// [`Gaussian::evaluate`], with derivatives.
-    pub fn point(&mut self, theta: &[f64], start: &[f64], slack: f64) -> Result<Point> {
+    pub fn point(&mut self, theta: &[f64], start: &Start, slack: f64) -> Result<Point> {
         let value = self.evaluate(theta, start, slack)?;
         let (model, d) = (&self.engine.model, theta.len());
         let n = model.size();
@@ -60,13 +66,18 @@ impl Gaussian<'_> {
         for (k, force) in forces.chunks_exact_mut(n).enumerate() {
             (gradient[k], energy[k]) = self.partial(model.free[k], force);
         }
-        let mut tangents = forces.clone();
-        self.factor.solve(&mut tangents);
-
-        // Moving the mode changes the curvature, and with it the determinant.
-        let pull: Vec<f64> = self.state.third.iter().zip(&self.variance).map(|(third, v)| 0.5 * third * v).collect();
+        // Moving the mode changes the curvature, and with it the determinant. Sites have no such first-order effect.
         let mut on_nodes = vec![0.0; n];
-        model.design.add_transposed(&pull, &mut on_nodes);
+        if self.sites.is_none() {
+            let pull: Vec<f64> =
+                self.state.third.iter().zip(&self.variance).map(|(third, v)| 0.5 * third * v).collect();
+            model.design.add_transposed(&pull, &mut on_nodes);
+        }
+        let mut tangents = [&forces[..], &on_nodes].concat();
+        self.factor.solve(&mut tangents);
+        let shift = tangents.split_off(n * d);
+        let remainder =
+            if self.sites.is_some() { self.propagation_remainder() } else { self.laplace_remainder(&on_nodes, &shift) };
 
         let scales: Vec<bool> = model.free_hypers().map(|hyper| hyper.scales).collect();
         let mut information = vec![vec![0.0; d]; d];
@@ -84,7 +95,7 @@ impl Gaussian<'_> {
                 "The log posterior has no finite slope at the hyperparameters {theta:.3?}. Check their priors."
             );
         }
-        Ok(Point { theta: theta.to_vec(), value, gradient, information, mode: self.state.x.clone(), tangents })
+        Ok(Point { theta: theta.to_vec(), value, gradient, information, remainder, mode: self.here(), tangents })
     }
 
     /// The derivative in hyperparameter `j` with the field held still, and the quadratic form that it scales. Writes
@@ -95,7 +106,11 @@ impl Gaussian<'_> {
             let (mut slope, mut energy, mut first) = (0.0, 0.0, vec![0.0; self.variance.len()]);
             for row in model.observations.rows() {
                 let [own, of_first, of_second] = self.likelihood.hyper_slopes(row, j, self.state.eta[row]);
-                slope += own + 0.5 * self.variance[row] * of_second;
+                slope += if self.sites.is_some() {
+                    self.tilted_hyper_slope(row, j)
+                } else {
+                    own + 0.5 * self.variance[row] * of_second
+                };
                 energy += of_first * of_first / self.state.curvature[row].max(f64::MIN_POSITIVE);
                 first[row] = of_first;
             }

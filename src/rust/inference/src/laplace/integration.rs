@@ -6,7 +6,7 @@ use lagom_linalg::dense::axpy;
 use lagom_model::special::{log_sum_exp, LN_2PI};
 use lagom_model::{fail, Result};
 
-use super::gaussian::Gaussian;
+use super::gaussian::{Gaussian, Start};
 use super::search::{Mode, FLATTEST};
 use super::slice::Slice;
 use super::Settings;
@@ -48,8 +48,9 @@ pub(crate) fn integrate(
         _ if centre.theta.is_empty() => Ok(Integral::new(vec![centre], |slice, _| slice.value, Vec::new())),
         Strategy::Grid { step, fall } => {
             let mut integral = grid(workers, mode, centre, settings, step, fall)?;
-            if settings.half_normal {
-                let smooth = half_normal_marginals(mode, &on_sphere(workers, mode, settings, false)?);
+            if settings.half_normal.unwrap_or(integral.slices[0].theta.len() > 1 && mode.point.mode.sites.is_none()) {
+                let smooth =
+                    half_normal_marginals(mode, integral.slices[0].value, &on_sphere(workers, mode, settings, false)?);
                 let gap = |(smooth, summed): (&Tabulated, &Tabulated)| smooth.distance_from(summed);
                 integral.shape_errors = smooth.iter().zip(&integral.marginals).map(gap).collect();
                 integral.marginals = smooth;
@@ -83,7 +84,7 @@ fn evaluate_all(
     workers: &mut Vec<Gaussian>,
     thetas: &[Vec<f64>],
     settings: &Settings,
-    start: impl Fn(usize) -> Vec<f64> + Sync,
+    start: impl Fn(usize) -> Start + Sync,
 ) -> Result<Vec<Option<Slice>>> {
     let engine = workers[0].engine;
     let job = |gaussian: &mut Gaussian, k: usize| {
@@ -105,7 +106,7 @@ fn grid(
 ) -> Result<Integral> {
     let (d, origin) = (centre.theta.len(), centre.theta.clone());
     let steps: Vec<f64> = (0..d).map(|j| step / mode.curvature.matrix[j][j].abs().max(0.25).sqrt()).collect();
-    let most = (MOST_MOMENTS / (centre.mode.len() + centre.predictors.mean.len())).min(MOST_GRID_POINTS);
+    let most = (MOST_MOMENTS / (centre.mode.x.len() + centre.predictors.mean.len())).min(MOST_GRID_POINTS);
     let (mut top, mut seen) = (centre.value, BTreeSet::from([vec![0i32; d]]));
     let (mut slices, mut cells, mut frontier) = (vec![centre], vec![vec![0i32; d]], 0..1);
     while !frontier.is_empty() {
@@ -175,10 +176,10 @@ fn on_sphere(
 }
 
 /// The marginals if, along each principal axis, the posterior is two half normals through the points on that axis.
-fn half_normal_marginals(mode: &Mode, found: &[Option<Slice>]) -> Vec<Tabulated> {
+fn half_normal_marginals(mode: &Mode, peak: f64, found: &[Option<Slice>]) -> Vec<Tabulated> {
     let (d, axes) = (mode.point.theta.len(), mode.curvature.axes(FLATTEST));
     let spread = |k: usize| {
-        let precision = |slice: &Slice| 2.0 * (mode.point.value - slice.value) / design_radius(d).powi(2);
+        let precision = |slice: &Slice| 2.0 * (peak - slice.value) / design_radius(d).powi(2);
         found[k].as_ref().map_or(0.3, |slice| precision(slice).max(0.1).sqrt().recip())
     };
     let cumulants: Vec<[f64; 3]> = (0..d).map(|k| split_normal(spread(2 * k), spread(2 * k + 1))).collect();
@@ -196,7 +197,7 @@ fn composite(workers: &mut Vec<Gaussian>, mode: &Mode, centre: Slice, settings: 
     let (d, axes) = (centre.theta.len(), mode.curvature.axes(FLATTEST));
     let (radius, found) =
         (design_radius(d), on_sphere(workers, mode, settings, settings.strategy == Strategy::Composite)?);
-    let marginals = half_normal_marginals(mode, &found);
+    let marginals = half_normal_marginals(mode, centre.value, &found);
     let log_volume = gaussian_log_volume(&axes);
     let outer_share = d as f64 / (radius * radius);
     let log_share = [(1.0 - outer_share).ln(), (outer_share / found.len() as f64).ln() + 0.5 * radius * radius];

@@ -2,46 +2,43 @@
 //!
 //! [`search`] finds the mode of the hyperparameters with the gradients of [`gradient`]. [`integration`] places points
 //! around it, and each becomes a [`slice`]: a [`gaussian`] approximation with its [`corrections`].
+//! Where the [`next_order`] term shows a bias, [`propagation`] replaces the expansion at the mode.
 
+mod approximation;
 mod corrections;
 mod curvature;
 mod gaussian;
 mod gradient;
 mod integration;
+mod next_order;
+mod propagation;
 mod sample;
 mod search;
 mod settings;
 mod slice;
 
-use lagom_linalg::dense::dot;
 use lagom_model::{list, Reader, Result, Value};
 
 use crate::engine::Engine;
 use crate::posterior::{self, reported_order, Mixture, Moments};
-use gaussian::Gaussian;
-use integration::{gaussian_log_volume, Integral, Strategy};
-use settings::{Settings, Skewness};
+use integration::Integral;
 use slice::Slice;
 
+pub(crate) use approximation::Approximation;
+pub(crate) use gaussian::Gaussian;
+pub(crate) use propagation::Sites;
 pub(crate) use sample::sample;
+pub(crate) use search::survivable;
+pub(crate) use settings::Settings;
 
 pub(crate) fn fit(engine: &Engine, spec: &Reader) -> Result<Value> {
     let (model, control) = (&engine.model, spec.list("control")?);
     let settings = Settings::new(spec, model)?;
-    let start =
-        control.sized("theta", model.free.len())?.map_or_else(|| search::starting_values(model), <[f64]>::to_vec);
-    let mut workers = vec![Gaussian::new(engine)];
-    let mode = search::find(&mut workers, &start, control.flag("restart")?.unwrap_or(true))?;
-    let (theta, at_mode) = (&mode.point.theta, &workers[0]);
-    let (centre, shape) =
-        rayon::join(|| at_mode.slice(theta, mode.point.value, &settings), || Shape::new(at_mode, &settings));
-    let integral = integration::integrate(&mut workers, &mode, centre, &settings)?;
-    let factorisations: usize = workers.into_iter().map(|worker| worker.factorisations).sum();
-
+    let approximation = Approximation::new(engine, &settings)?;
     engine.monitor.report("summarising the marginals".into());
-    let Integral { slices, weights, log_evidence, marginals, shape_errors } = integral;
+    let (Integral { slices, weights, marginals, .. }, shape) = (&approximation.integral, &approximation.shape);
     let mixture = |part: fn(&Slice) -> &Moments, skewness| Mixture {
-        weights: &weights,
+        weights,
         parts: slices.iter().map(part).collect(),
         skewness,
     };
@@ -51,15 +48,8 @@ pub(crate) fn fit(engine: &Engine, spec: &Reader) -> Result<Value> {
     let (probabilities, order) = (control.required("quantiles")?, reported_order(model));
     let thetas: Vec<Vec<f64>> = slices.iter().map(|slice| model.expand(&slice.theta)).collect();
     let cavities: Vec<&Moments> = slices.iter().map(|slice| &slice.cavities).collect();
-    let axes = mode.curvature.axes(search::FLATTEST);
-    let d = theta.len();
-    let covariance = (0..d * d).map(|k| axes.iter().map(|axis| axis[k / d] * axis[k % d]).sum()).collect();
-    let gaussian_evidence = mode.point.value + gaussian_log_volume(&axes);
     let shift =
-        |node: usize| (slices[0].nodes.mean[node] - slices[0].mode[node]) / slices[0].nodes.sd[node].max(1e-300);
-    let effective: Vec<f64> = slices.iter().map(|slice| slice.effective_parameters).collect();
-    let mean_effective = dot(&weights, &effective);
-    let spread: f64 = weights.iter().zip(&effective).map(|(weight, e)| weight * (e - mean_effective).powi(2)).sum();
+        |node: usize| (slices[0].nodes.mean[node] - slices[0].mode.x[node]) / slices[0].nodes.sd[node].max(1e-300);
     Ok(list!(
         "layout" => posterior::layout(model),
         "nodes" => nodes.report(&order, probabilities),
@@ -68,68 +58,17 @@ pub(crate) fn fit(engine: &Engine, spec: &Reader) -> Result<Value> {
         "predictors" => predictors.report(&(0..model.offset.len()).collect::<Vec<_>>(), probabilities),
         "fitted" => predictors.transformed(&posterior::row_links(model, &control)?, probabilities),
         "lincomb" => combinations.report(&(0..shape.combinations.len()).collect::<Vec<_>>(), probabilities),
-        "hyper" => posterior::hyper_report(model, &marginals, probabilities),
+        "hyper" => posterior::hyper_report(model, marginals, probabilities),
         "criteria" => settings.criteria.compute(engine, &predictors, &thetas, &cavities)?,
         "fixed_covariance" => nodes.covariance(&order[model.size() - model.fixed.len()..], &shape.fixed_covariance),
         "lincomb_covariance" => shape.combination_covariance.as_ref().map(|within| {
             combinations.covariance(&(0..shape.combinations.len()).collect::<Vec<_>>(), within)
         }),
-        "mlik" => vec![log_evidence, gaussian_evidence],
-        "neffp" => vec![mean_effective, spread.sqrt(), model.observations.observed.len() as f64 / mean_effective],
-        "theta" => Value::columns(d, slices.iter().map(|slice| &slice.theta[..])),
-        "log_posterior" => slices.iter().map(|slice| slice.value).collect::<Vec<_>>(),
+        "theta" => Value::columns(model.free.len(), slices.iter().map(|slice| &slice.theta[..])),
         "weights" => weights.clone(),
-        "theta_mode" => theta.clone(),
-        "theta_covariance" => Value::Matrix(d, covariance),
-        "mode" => order.iter().map(|&node| mode.point.mode[node]).collect::<Vec<_>>(),
-        "warnings" => list!("convergence" => mode.warning.as_deref(), "data" => engine.warning.as_deref()),
-        "diagnostics" => list!(
-            "iterations" => mode.iterations,
-            "factorisations" => factorisations,
-            "gradient" => mode.point.gradient.clone(),
-            "distance" => mode.distance,
-            "strategy" => match settings.strategy {
-                Strategy::Empirical => "eb",
-                Strategy::Grid { .. } => "grid",
-                Strategy::Composite => "ccd",
-            },
-            "shape.errors" => shape_errors,
-            "points" => slices.len(),
-            "system" => engine.describe(),
-        ),
+        "warning" => engine.warning.as_deref(),
+        "approximation" => approximation.report(engine, &settings),
     ))
-}
-
-/// What is computed at the mode only, and taken to hold at every integration point.
-struct Shape {
-    nodes: Vec<f64>,
-    predictors: Vec<f64>,
-    combinations: Vec<f64>,
-    fixed_covariance: Vec<f64>,
-    combination_covariance: Option<Vec<f64>>,
-}
-
-impl Shape {
-    fn new(gaussian: &Gaussian, settings: &Settings) -> Self {
-        let (model, rows) = (&gaussian.engine.model, &settings.combinations.rows);
-        let combinations = || (0..rows.height()).map(|k| rows.row(k));
-        let ((nodes, predictors), skewness) = match settings.skewness {
-            Skewness::None => ((vec![0.0; model.size()], vec![0.0; model.offset.len()]), vec![0.0; rows.height()]),
-            wanted => (gaussian.all_skewness(wanted == Skewness::Exact), gaussian.skewness(combinations())),
-        };
-        let (mut fixed_covariance, mut between) = (Vec::new(), Vec::new());
-        let effects = model.fixed.iter().map(|&(_, node)| std::iter::once((node as u32, 1.0)));
-        corrections::for_each_covariance(gaussian, effects, |_, with| {
-            fixed_covariance.extend(model.fixed.iter().map(|&(_, node)| with[node]))
-        });
-        if settings.combinations.correlated {
-            corrections::for_each_covariance(gaussian, combinations(), |_, with| {
-                between.extend((0..rows.height()).map(|k| rows.dot(k, with)))
-            });
-        }
-        let combination_covariance = settings.combinations.correlated.then_some(between);
-        Self { nodes, predictors, combinations: skewness, fixed_covariance, combination_covariance }
-    }
 }
 
 /// The log posterior of the hyperparameters and its gradient at `theta`, for checks against finite differences.
@@ -138,6 +77,20 @@ pub(crate) fn objective(engine: &Engine, spec: &Reader) -> Result<Value> {
     let mut gaussian = Gaussian::new(engine);
     gaussian.condition(theta);
     let guess = gaussian.first_guess()?;
-    let point = gaussian.point(theta, &guess, 1e-8)?;
+    let mut point = gaussian.point(theta, &guess, 1e-8)?;
+    if spec.flag("propagated")?.unwrap_or(false) {
+        point = gaussian.point(theta, &gaussian.start_propagation(), 1e-8)?;
+    }
     Ok(list!("value" => point.value, "gradient" => point.gradient))
+}
+
+/// The mode that a search from `theta` reaches, and the log of the posterior mass around it.
+pub(crate) fn peak(engine: &Engine, spec: &Reader) -> Result<Value> {
+    let theta = spec.sized("theta", engine.model.free.len())?.unwrap_or(&[]);
+    let mut workers = vec![Gaussian::new(engine)];
+    workers[0].condition(theta);
+    let guess = workers[0].first_guess()?;
+    let mode = search::find(&mut workers, theta, &guess, true)?;
+    let log_mass = mode.point.value + integration::gaussian_log_volume(&mode.curvature.axes(search::FLATTEST));
+    Ok(list!("theta" => mode.point.theta, "log_mass" => mode.warning.is_none().then_some(log_mass)))
 }

@@ -21,11 +21,12 @@ pub(crate) fn sample(engine: &Engine, spec: &Reader) -> Result<Value> {
     let means = spec.sized("mean", n * counts.len())?.unwrap_or(&[]);
     let (skewness, seed, order) = (spec.sized("skewness", n)?, spec.required("seed")?, reported_order(model));
     let chosen = spec.positions("rows", rows + n)?;
+    let propagated = spec.flag("propagated")?.unwrap_or(false);
     let used: Vec<usize> = (0..counts.len()).filter(|&k| counts[k] > 0.0).collect();
     let job = |gaussian: &mut Gaussian, at: usize| {
         let (k, mut mean) = (used[at], vec![0.0; n]);
         order.iter().zip(&means[k * n..]).for_each(|(&node, &value)| mean[node] = value);
-        gaussian.evaluate(&thetas[k * d..][..d], &mean, 1e-3)?;
+        gaussian.restore(&thetas[k * d..][..d], &mean, propagated)?;
         let (mut rng, mut draws) = (stream(seed, k), Vec::with_capacity(counts[k] as usize * chosen.len()));
         let (mut noise, mut x, mut eta) = (vec![0.0; engine.system.noise_size()], vec![0.0; n], vec![0.0; rows]);
         let shapes: Vec<Skewed> = skewness.unwrap_or(&[]).iter().map(|&skewness| Skewed::new(skewness)).collect();

@@ -8,7 +8,7 @@ use lagom_linalg::dense::dot;
 use lagom_model::{fail, Error, Kind, Model, Result};
 
 use super::curvature::Curvature;
-use super::gaussian::Gaussian;
+use super::gaussian::{Gaussian, Start};
 use super::gradient::Point;
 
 const MOST_ITERATIONS: usize = 200;
@@ -23,6 +23,8 @@ pub(crate) struct Mode {
     pub iterations: usize,
     /// The distance to the true mode, as the last Newton step sees it, in standard deviations.
     pub distance: f64,
+    /// How far the next-order term would move each hyperparameter, in its standard deviations.
+    pub bias: Vec<f64>,
     pub warning: Option<String>,
 }
 
@@ -51,24 +53,34 @@ pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
 }
 
 /// On return the first worker holds the approximation at the mode. Without `search`, `start` is taken as the mode.
-pub(crate) fn find(workers: &mut Vec<Gaussian>, start: &[f64], search: bool) -> Result<Mode> {
-    workers[0].condition(start);
-    let guess = workers[0].first_guess()?;
-    let mut point = workers[0].point(start, &guess, if search && !start.is_empty() { 0.05 } else { 1e-5 })?;
+pub(crate) fn find(workers: &mut Vec<Gaussian>, start: &[f64], guess: &Start, search: bool) -> Result<Mode> {
+    let mut point = workers[0].point(start, guess, if search && !start.is_empty() { 0.05 } else { 1e-5 })?;
     let (mut iterations, mut known) = (0, None);
     loop {
         let mut scales = Curvature { matrix: point.information.clone() };
         if search && !start.is_empty() {
             (point, scales) = climb(&mut workers[0], point, known, &mut iterations)?;
         }
-        let curvature = differentiate(workers, &point, &scales)?;
+        let (curvature, remainder_slope) = differentiate(workers, &point, &scales)?;
         let distance = dot(&curvature.step(&point.gradient, f64::INFINITY), &point.gradient).sqrt();
         if search && distance > 2.5 * CLOSE && iterations < MOST_ITERATIONS {
             (known, iterations) = (Some(curvature), iterations + 10);
             continue;
         }
         let warning = if search { verdict(&workers[0].engine.model, &point, &curvature, distance)? } else { None };
-        return Ok(Mode { point, curvature, iterations, distance, warning });
+        let axes = curvature.axes(FLATTEST);
+        let in_sds = |j: usize| {
+            let shift: f64 = axes.iter().map(|axis| axis[j] * dot(axis, &remainder_slope)).sum();
+            shift / axes.iter().map(|axis| axis[j] * axis[j]).sum::<f64>().sqrt()
+        };
+        return Ok(Mode {
+            bias: (0..start.len()).map(in_sds).collect(),
+            point,
+            curvature,
+            iterations,
+            distance,
+            warning,
+        });
     }
 }
 
@@ -153,20 +165,22 @@ fn free_curvature(point: &Point, scales: &[bool], shapes: &[f64]) -> Curvature {
     Curvature { matrix }
 }
 
-/// Forward differences of the exact gradient, on workers other than the first, which keeps the mode.
-fn differentiate(workers: &mut Vec<Gaussian>, point: &Point, guess: &Curvature) -> Result<Curvature> {
+/// Forward differences of the exact gradient and of the remainder. The first worker is left at the mode.
+fn differentiate(workers: &mut Vec<Gaussian>, point: &Point, guess: &Curvature) -> Result<(Curvature, Vec<f64>)> {
     let (engine, d) = (workers[0].engine, point.theta.len());
     let row = |gaussian: &mut Gaussian, j: usize| {
         let (mut theta, step) = (point.theta.clone(), (0.1 / guess.matrix[j][j].sqrt()).min(0.02));
         theta[j] += step;
         let moved = gaussian.point(&theta, &point.predict(&theta), 1e-3)?;
-        Ok(point.gradient.iter().zip(moved.gradient).map(|(before, after)| (before - after) / step).collect())
+        let falls = point.gradient.iter().zip(moved.gradient).map(|(before, after)| before - after);
+        Ok(falls.chain([moved.remainder - point.remainder]).map(|change| change / step).collect())
     };
     let mut others = workers.split_off(1);
     let rows: Result<Vec<Vec<f64>>> = engine.map(&mut others, || Gaussian::new(engine), d, row).into_iter().collect();
     workers.append(&mut others);
     let rows = rows?;
-    Ok(Curvature { matrix: (0..d).map(|j| (0..d).map(|k| 0.5 * (rows[j][k] + rows[k][j])).collect()).collect() })
+    let matrix = (0..d).map(|j| (0..d).map(|k| 0.5 * (rows[j][k] + rows[k][j])).collect()).collect();
+    Ok((Curvature { matrix }, rows.iter().map(|row| row[d]).collect()))
 }
 
 fn verdict(model: &Model, point: &Point, curvature: &Curvature, distance: f64) -> Result<Option<String>> {

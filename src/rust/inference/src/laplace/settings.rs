@@ -15,8 +15,14 @@ pub(crate) enum Skewness {
 
 pub(crate) struct Settings {
     pub strategy: Strategy,
-    /// Whether a grid's marginals of the hyperparameters are replaced by half normals.
-    pub half_normal: bool,
+    /// Whether a grid's marginals of the hyperparameters are replaced by half normals. By default they are, for
+    /// two or more, unless expectation propagation has already left R-INLA's answer behind.
+    pub half_normal: Option<bool>,
+    /// The hyperparameters to start from, and whether to search on from there.
+    pub start: Vec<f64>,
+    pub search: bool,
+    /// Whether to use expectation propagation; by default, where it is needed.
+    pub propagate: Option<bool>,
     pub correct_mean: bool,
     pub skewness: Skewness,
     pub criteria: Criteria,
@@ -54,9 +60,9 @@ impl Settings {
         };
         let half_normal = match control.text("interpolator")?.unwrap_or("auto") {
             // R-INLA's default, which keeps a script's results for priors whose far tails are arbitrary.
-            "auto" => d > 1 && control.text("int.strategy")? != Some("grid"),
-            "ccd" | "ccdintegrate" => true,
-            "gridsum" if d == 0 || matches!(strategy, Strategy::Grid { .. }) => false,
+            "auto" => (control.text("int.strategy")? == Some("grid")).then_some(false),
+            "ccd" | "ccdintegrate" => Some(true),
+            "gridsum" if d == 0 || matches!(strategy, Strategy::Grid { .. }) => Some(false),
             "gridsum" => fail!(Argument, "`interpolator = \"gridsum\"` needs `int.strategy = \"grid\"`."),
             other => {
                 fail!(Unsupported, "`interpolator = \"{other}\"` is not supported. Choose from: auto, ccd, gridsum.")
@@ -65,6 +71,9 @@ impl Settings {
         Ok(Self {
             strategy,
             half_normal,
+            start: control.sized("theta", d)?.map_or_else(|| super::search::starting_values(model), <[f64]>::to_vec),
+            search: control.flag("restart")?.unwrap_or(true),
+            propagate: control.flag("correct")?,
             correct_mean: control.flag("correct.mean")?.unwrap_or(true),
             skewness: if model.observations.is_gaussian() { Skewness::None } else { skewness },
             criteria: Criteria::new(&control)?,

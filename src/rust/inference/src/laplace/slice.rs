@@ -4,7 +4,7 @@ use lagom_linalg::dense::dot;
 use lagom_model::Result;
 
 use super::corrections::for_each_covariance;
-use super::gaussian::Gaussian;
+use super::gaussian::{Gaussian, Start};
 use super::search::survivable;
 use super::Settings;
 use crate::posterior::Moments;
@@ -16,7 +16,7 @@ pub(crate) struct Slice {
     pub theta: Vec<f64>,
     /// `ln p(theta, y)`.
     pub value: f64,
-    pub mode: Vec<f64>,
+    pub mode: Start,
     pub nodes: Moments,
     pub predictors: Moments,
     pub combinations: Moments,
@@ -27,7 +27,7 @@ pub(crate) struct Slice {
 
 impl Gaussian<'_> {
     /// `None` where the hyperparameters are too extreme to compute with.
-    pub fn slice_at(&mut self, theta: &[f64], start: &[f64], settings: &Settings) -> Result<Option<Slice>> {
+    pub fn slice_at(&mut self, theta: &[f64], start: &Start, settings: &Settings) -> Result<Option<Slice>> {
         match self.evaluate(theta, start, SLACK) {
             Ok(value) => Ok(Some(self.slice(theta, value, settings))),
             Err(error) if survivable(&error) => Ok(None),
@@ -43,8 +43,8 @@ impl Gaussian<'_> {
         model.predictor(&mean, &mut eta);
         Slice {
             theta: theta.to_vec(),
-            value,
-            mode: self.state.x.clone(),
+            value: value + if self.sites.is_some() { self.propagation_remainder() } else { 0.0 },
+            mode: self.here(),
             combinations: self.combinations(&mean, settings),
             cavities: if settings.criteria.cpo { self.cavities(&eta) } else { Moments::default() },
             nodes: Moments::from_variances(mean, self.node_variances()),
@@ -76,7 +76,7 @@ impl Gaussian<'_> {
         for row in self.engine.model.observations.rows() {
             let v = self.variance[row];
             variances[row] = v / (1.0 - v * self.factored[row]).max(1e-12);
-            mean[row] -= variances[row] * self.likelihood.mean_slope(row, eta[row], v);
+            mean[row] -= variances[row] * self.site_slope(row, eta[row]);
         }
         Moments::from_variances(mean, &variances)
     }

@@ -9,6 +9,7 @@ use super::marginal::{points_for, Component};
 use super::{table, Mixture, Moments, Skewed, RUN};
 use crate::engine::Engine;
 
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Criteria {
     /// DIC or WAIC.
     pub deviance: bool,

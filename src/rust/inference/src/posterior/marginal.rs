@@ -12,13 +12,13 @@ const SAME_KURTOSIS: f64 = 0.12;
 pub(super) const POINTS: usize = 43;
 
 #[derive(Clone, Copy)]
-pub(super) struct Component {
+pub(crate) struct Component {
     pub weight: f64,
     pub mean: f64,
     pub sd: f64,
 }
 
-pub(super) struct Marginal {
+pub(crate) struct Marginal {
     pub mean: f64,
     pub sd: f64,
     /// The shape with the whole mixture's skewness.
@@ -52,7 +52,7 @@ impl Marginal {
         self.components.len() == 1
     }
 
-    fn density(&self, x: f64) -> f64 {
+    pub fn density(&self, x: f64) -> f64 {
         self.components.iter().map(|part| part.weight / part.sd * self.shape.density((x - part.mean) / part.sd)).sum()
     }
 
@@ -145,7 +145,7 @@ impl Marginal {
 }
 
 /// Enough Gauss-Hermite points for a smooth function of a predictor with this standard deviation.
-pub(super) fn points_for(sd: f64) -> usize {
+pub(crate) fn points_for(sd: f64) -> usize {
     match sd {
         ..0.15 => 5,
         ..0.5 => 9,

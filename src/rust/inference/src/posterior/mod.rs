@@ -2,6 +2,8 @@
 
 mod combinations;
 mod criteria;
+pub(crate) mod draws;
+pub(crate) mod empirical;
 mod marginal;
 mod mixture;
 mod skewed;
@@ -13,12 +15,14 @@ use rand_chacha::ChaCha8Rng;
 
 pub(crate) use combinations::Combinations;
 pub(crate) use criteria::Criteria;
+pub(crate) use empirical::sorted_quantile;
+pub(crate) use marginal::points_for;
 pub(crate) use mixture::{marginals, Mixture, Moments};
 pub(crate) use skewed::Skewed;
 pub(crate) use tabulated::{hyper_report, Tabulated};
 
 /// Rows are handed to threads in runs of at least this many.
-const RUN: usize = 64;
+pub(crate) const RUN: usize = 64;
 
 /// The nodes in the order that R sees: the terms, then the fixed effects as the formula lists them.
 pub(crate) fn reported_order(model: &Model) -> Vec<usize> {
@@ -42,7 +46,7 @@ pub(crate) fn row_links(model: &Model, control: &Reader) -> Result<Vec<Link>> {
     Ok(links)
 }
 
-fn link_named(name: &str) -> Result<Link> {
+pub(crate) fn link_named(name: &str) -> Result<Link> {
     match Link::ALL.into_iter().find(|link| link.names()[0] == name) {
         Some(link) => Ok(link),
         None => fail!(Internal, "There is no link \"{name}\"."),
@@ -57,6 +61,6 @@ pub(crate) fn stream(seed: &[f64], number: usize) -> ChaCha8Rng {
 }
 
 /// Turns rows of equal length into a column-major matrix.
-fn table(rows: &[Vec<f64>], width: usize) -> Value {
+pub(crate) fn table(rows: &[Vec<f64>], width: usize) -> Value {
     Value::Matrix(rows.len(), (0..width).flat_map(|j| rows.iter().map(move |row| row[j])).collect())
 }

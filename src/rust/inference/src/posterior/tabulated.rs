@@ -3,7 +3,8 @@
 use lagom_model::special::Spline;
 use lagom_model::{list, Model, Transform, Value};
 
-use super::{table, Skewed};
+use super::empirical::{kernel_marginal, kernels};
+use super::{sorted_quantile, table, Skewed};
 
 /// Every `THINNING`th of the `POINTS` goes to R.
 const POINTS: usize = 297;
@@ -13,6 +14,8 @@ pub(crate) struct Tabulated {
     x: Vec<f64>,
     /// The probability of the cell around each point.
     mass: Vec<f64>,
+    /// The sorted draws behind the density, if any; summaries then come from them.
+    draws: Vec<f64>,
 }
 
 impl Tabulated {
@@ -20,7 +23,7 @@ impl Tabulated {
         let x: Vec<f64> = (0..POINTS).map(|k| low + (high - low) * k as f64 / (POINTS - 1) as f64).collect();
         let heights: Vec<f64> = x.iter().map(|&x| density(x)).collect();
         let total: f64 = heights.iter().sum();
-        Self { x, mass: heights.iter().map(|height| height / total).collect() }
+        Self { x, mass: heights.iter().map(|height| height / total).collect(), draws: Vec::new() }
     }
 
     pub fn from_moments(mean: f64, sd: f64, skewness: f64) -> Self {
@@ -28,6 +31,20 @@ impl Tabulated {
         Self::new(mean + sd * shape.from_normal(-4.75), mean + sd * shape.from_normal(4.75), |x| {
             shape.density((x - mean) / sd)
         })
+    }
+
+    pub fn from_draws(draws: &[f64]) -> Self {
+        let mut draws = draws.to_vec();
+        draws.sort_unstable_by(f64::total_cmp);
+        let (mean, sd) = sample_moments(draws.iter().copied());
+        let sd = sd.max(1e-8);
+        let marginal = kernel_marginal(&kernels(|p| sorted_quantile(&draws, p), mean, sd));
+        let smooth = Self::new(draws[0] - 0.5 * sd, draws[draws.len() - 1] + 0.5 * sd, |x| marginal.density(x));
+        Self { draws, ..smooth }
+    }
+
+    pub fn quantiles(&self, probabilities: &[f64]) -> Vec<f64> {
+        self.summary(Transform::Identity, probabilities)[2..2 + probabilities.len()].to_vec()
     }
 
     /// Interpolates three or more `(x, log density)` points in increasing order.
@@ -44,7 +61,7 @@ impl Tabulated {
     pub fn distance_from(&self, other: &Self) -> f64 {
         let deciles: Vec<f64> = (1..10).map(|k| f64::from(k) / 10.0).collect();
         let below = |x: f64| self.mass[..self.x.partition_point(|&own| own < x)].iter().sum::<f64>();
-        let points = &other.summary(Transform::Identity, &deciles)[2..];
+        let points = &other.quantiles(&deciles);
         deciles.iter().zip(points).map(|(p, &x)| (below(x) - p).abs()).fold(0.0, f64::max)
     }
 
@@ -65,6 +82,12 @@ impl Tabulated {
         let (left, middle, right) = (height(peak - 1), height(peak), height(peak + 1));
         let mode = self.x[peak]
             + step * (0.5 * (right - left) / (2.0 * middle - left - right).max(f64::MIN_POSITIVE)).clamp(-1.0, 1.0);
+        if !self.draws.is_empty() {
+            let draws: Vec<f64> = self.draws.iter().map(|&x| transform.apply(x).0).collect();
+            let (mean, sd) = sample_moments(draws.iter().copied());
+            let points = probabilities.iter().map(|&p| sorted_quantile(&draws, p));
+            return [mean, sd].into_iter().chain(points).chain([transform.apply(mode).0]).collect();
+        }
         let points = probabilities.iter().map(quantile).chain([mode]);
         [mean, variance.sqrt()].into_iter().chain(points.map(|x| transform.apply(x).0)).collect()
     }
@@ -74,6 +97,13 @@ impl Tabulated {
         let step = self.x[1] - self.x[0];
         kept().map(|((x, _), _)| x).chain(kept().map(|((_, slope), mass)| mass / (step * slope))).collect()
     }
+}
+
+/// The mean and the standard deviation.
+fn sample_moments(draws: impl ExactSizeIterator<Item = f64> + Clone) -> (f64, f64) {
+    let n = draws.len() as f64;
+    let mean = draws.clone().sum::<f64>() / n;
+    (mean, (draws.map(|x| (x - mean).powi(2)).sum::<f64>() / (n - 1.0)).sqrt())
 }
 
 /// The labels, summaries and densities of the free hyperparameters, on the user's and the internal scale.
