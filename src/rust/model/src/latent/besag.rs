@@ -31,9 +31,15 @@ impl Map {
         let graph = options.list("graph")?;
         let Some(degrees) = graph.sized("nnbs", size)? else { fail!(Argument, "this model needs a `graph`.") };
         let from = (0u32..).zip(degrees).flat_map(|(area, &degree)| std::iter::repeat_n(area, degree as usize));
-        let edges = from.zip(graph.positions("nbs", size)?).filter(|(from, to)| from > to).collect();
+        let (to, piece) = (graph.positions("nbs", size)?, graph.positions("piece", size)?);
+        let counted = degrees.iter().all(|&degree| degree >= 0.0 && degree.fract() == 0.0)
+            && degrees.iter().sum::<f64>() == to.len() as f64;
+        let edges: Vec<_> = from.zip(to).filter(|(from, to)| from > to).collect();
+        if !counted || piece.len() != size || edges.iter().any(|&(i, j)| piece[i as usize] != piece[j as usize]) {
+            fail!(Argument, "the graph's counts, neighbours and pieces disagree. Rebuild it with lagom_graph().");
+        }
         let mut pieces = vec![Vec::new(); size];
-        (0u32..).zip(graph.positions("piece", size)?).for_each(|(area, piece)| pieces[piece as usize].push(area));
+        (0u32..).zip(piece).for_each(|(area, piece)| pieces[piece as usize].push(area));
         pieces.retain(|piece| !piece.is_empty());
         Ok(Self { size, edges, pieces })
     }
