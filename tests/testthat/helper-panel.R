@@ -6,7 +6,8 @@ panel_graph <- function(names = panel_areas) {
 }
 
 panel_map <- function() {
-  sf::st_sf(area = panel_areas, geometry = sf::st_sfc(Map(unit_square, rep(0:2, 2), rep(0:1, each = 3))))
+  frame <- sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 3, ymax = 2))
+  sf::st_sf(area = panel_areas, geometry = sf::st_make_grid(frame, n = c(3, 2)))
 }
 
 panel_counts <- function() {
@@ -18,7 +19,7 @@ panel_counts <- function() {
 }
 
 fit_panel <- function(data = panel_counts(), graph = panel_graph(), ...) {
-  wide <- list(prec = list(prior = "pc.prec", param = c(1, 0.01)))
+  wide <- list(prec = list(prior = "pc.prec", param = c(1, 0.01))) # nolint: object_usage_linter.
   formula <- deaths ~ f(area, model = "car", hyper = wide) + f(year, model = "rw1", hyper = wide) +
     st(area, year, type = "IV", hyper = wide)
   lagom(formula, family = "poisson", E = data$expected, data = data, graph = graph, ...)

@@ -14,7 +14,7 @@ use lagom_model::{Error, Value};
 #[extendr]
 fn engine_call(task: &str, spec: Robj, threads: i32, quiet: f64, timeout: f64) -> Robj {
     let outcome = convert::from_r(&spec, "spec", 0)
-        .and_then(|spec| worker::run(task, &spec, threads.max(1) as usize, quiet, timeout));
+        .and_then(|spec| worker::run(task, spec, threads.max(1) as usize, quiet, timeout));
     convert::to_r(match outcome {
         Ok(value) => lagom_model::list!("value" => value),
         Err(Error { kind, message }) => {

@@ -14,6 +14,11 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 const POLL: Duration = Duration::from_millis(50);
 /// After the first line, progress is printed no more often than this.
 const PROGRESS_SECONDS: f64 = 5.0;
+/// How long an interrupted task has to stop before R goes on without it.
+const GRACE: Duration = Duration::from_millis(500);
+
+/// The pool, and the process that made it.
+static KEPT: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
 
 extern "C" {
     fn R_CheckUserInterrupt();
@@ -31,7 +36,6 @@ fn interrupted() -> bool {
 
 /// The pool is kept between calls. A forked process inherits it without its threads, and so builds its own.
 fn pool(threads: usize) -> Result<Arc<ThreadPool>> {
-    static KEPT: Mutex<Option<(u32, Arc<ThreadPool>)>> = Mutex::new(None);
     let mut kept = KEPT.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
     match kept.take() {
         Some((process, pool)) if process != std::process::id() => std::mem::forget(pool),
@@ -55,28 +59,42 @@ fn guarded(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     })
 }
 
-pub(crate) fn run(task: &str, spec: &Value, threads: usize, mut quiet: f64, timeout: f64) -> Result<Value> {
-    let (monitor, started) = (&Monitor::default(), Instant::now());
+/// Some steps of a large model, such as its ordering, run for seconds without a check. A cancelled task that is inside
+/// one is left to stop by itself, on a pool that no later task will wait for.
+fn abandon(monitor: &Monitor) {
+    monitor.cancel();
+    KEPT.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take();
+}
+
+pub(crate) fn run(task: &str, spec: Value, threads: usize, mut quiet: f64, timeout: f64) -> Result<Value> {
+    let (monitor, started) = (Arc::new(Monitor::default()), Instant::now());
     let (sender, receiver) = channel();
-    let pause = quiet.min(PROGRESS_SECONDS);
-    pool(threads)?.in_place_scope(|scope| {
-        scope.spawn(move |_| drop(sender.send(guarded(task, spec, monitor))));
-        loop {
-            match receiver.recv_timeout(POLL) {
-                Ok(outcome) => return outcome,
-                Err(RecvTimeoutError::Disconnected) => fail!(Internal, "The engine stopped without a result."),
-                Err(RecvTimeoutError::Timeout) if interrupted() => monitor.cancel(),
-                Err(RecvTimeoutError::Timeout) => {}
-            }
-            let seconds = started.elapsed().as_secs_f64();
-            if timeout > 0.0 && seconds > timeout {
+    let (pause, mut cancelled) = (quiet.min(PROGRESS_SECONDS), None);
+    let (task, shared) = (task.to_string(), monitor.clone());
+    pool(threads)?.spawn(move || drop(sender.send(guarded(&task, &spec, &shared))));
+    loop {
+        match receiver.recv_timeout(POLL) {
+            Ok(outcome) if cancelled.is_none() || monitor.keeps_work() => return outcome,
+            Ok(_) => fail!(Interrupted, "The computation was interrupted."),
+            Err(RecvTimeoutError::Disconnected) => fail!(Internal, "The engine stopped without a result."),
+            Err(RecvTimeoutError::Timeout) if interrupted() => {
                 monitor.cancel();
-                fail!(Limit, "The fit took more than {timeout} seconds. Raise `inla.timeout` in inla.setOption().");
+                cancelled.get_or_insert_with(Instant::now);
             }
-            if let Some(line) = (seconds >= quiet).then(|| monitor.take_status()).flatten() {
-                reprintln!("lagom [{seconds:.0} s] {line}");
-                quiet = seconds + pause;
-            }
+            Err(RecvTimeoutError::Timeout) => {}
         }
-    })
+        if cancelled.is_some_and(|since| since.elapsed() > GRACE) && !monitor.keeps_work() {
+            abandon(&monitor);
+            fail!(Interrupted, "The computation was interrupted.");
+        }
+        let seconds = started.elapsed().as_secs_f64();
+        if timeout > 0.0 && seconds > timeout {
+            abandon(&monitor);
+            fail!(Limit, "The fit took more than {timeout} seconds. Raise `inla.timeout` in inla.setOption().");
+        }
+        if let Some(line) = (seconds >= quiet).then(|| monitor.take_status()).flatten() {
+            reprintln!("lagom [{seconds:.0} s] {line}");
+            quiet = seconds + pause;
+        }
+    }
 }

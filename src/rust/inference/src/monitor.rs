@@ -8,6 +8,7 @@ use lagom_model::{fail, Result};
 #[derive(Default)]
 pub struct Monitor {
     cancelled: AtomicBool,
+    keeps_work: AtomicBool,
     status: Mutex<Option<String>>,
 }
 
@@ -15,6 +16,15 @@ impl Monitor {
     /// Asks the task to stop at its next check.
     pub fn cancel(&self) {
         self.cancelled.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether the task, once cancelled, returns work that is worth waiting for.
+    pub fn keeps_work(&self) -> bool {
+        self.keeps_work.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn keep_work(&self) {
+        self.keeps_work.store(true, Ordering::Relaxed);
     }
 
     /// The newest line of progress that has not been taken yet.
