@@ -11,12 +11,14 @@ label_levels <- function(x, values, name) {
   list(index = match_levels(x, id, name), id = id)
 }
 
+is_text <- function(x) is.character(x) || is.factor(x)
+
 match_levels <- function(x, id, name) {
   if (!length(id)) abort("data", "`", name, "` is missing in every row.")
   if (anyNA(id) || anyDuplicated(id)) abort("argument", "The `values` of `", name, "` must be distinct and not NA.")
-  textual <- is.character(x) || is.factor(x) || is.character(id) || is.factor(id)
+  textual <- is_text(x) || is_text(id)
   index <- if (textual) match(as_labels(x), as_labels(id)) else match(x, id)
-  if (!textual && is.numeric(x) && anyNA(index)) {
+  if (all(!textual, is.numeric(x), anyNA(index))) {
     # seq() and typed decimals differ in their last bits.
     index[is.na(index)] <- match(signif(x[is.na(index)], 12L), signif(id, 12L))
   }

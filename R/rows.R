@@ -35,12 +35,12 @@ check_rows <- function(x, name, rows) {
 # Spreadsheets turn a whole column into text for one "1,5" or "<5". Text in which every value is a plain number is
 # refused only if `strict`, since it may be a code. `categories` says whether a factor would do in its place.
 refuse_numbers_as_text <- function(x, name, strict, categories = TRUE) {
-  if (!is.character(x) && !is.factor(x)) return(invisible())
+  if (!is_text(x)) return(invisible())
   values <- as_labels(unique(x[!is.na(x)]))
   plain <- !is.na(as_number(values))
   if (!looks_numeric(values, plain)) return(invisible())
   # A factor of a few classes such as "<5" and ">5" is meant as one.
-  if (!strict && (all(plain) || is.ordered(x) || (is.factor(x) && length(values) <= 5L))) return(invisible())
+  if (!strict && any(all(plain), is.ordered(x), is.factor(x) & length(values) <= 5L)) return(invisible())
   odd <- values[!plain]
   abort(
     "data", "`", name, "` looks numeric but was read as text",
@@ -62,7 +62,7 @@ looks_numeric <- function(values, plain) {
 # For `code` that has failed: if it would work on numbers, a column that was read as text is the cause.
 blame_text_columns <- function(code, data, env) {
   columns <- as.list(data)[intersect(all.vars(code), names(data))]
-  text <- names(Filter(function(x) is.character(x) || is.factor(x), columns))
+  text <- names(Filter(is_text, columns))
   for (name in text) {
     as_if <- replace(columns, name, list(as.double(seq_along(columns[[name]]))))
     works <- !inherits(try(suppressWarnings(eval(code, as_if, env)), silent = TRUE), "try-error")

@@ -2,10 +2,10 @@
 
 # Returns numbers, dates, or a factor whose levels are in order of time.
 as_times <- function(x, name) {
-  if (is.null(x) || is.numeric(x) || inherits(x, c("Date", "POSIXct"))) return(x)
+  if (any(is.null(x), is.numeric(x), inherits(x, c("Date", "POSIXct")))) return(x)
   if (inherits(x, "POSIXlt")) return(as.POSIXct(x))
   if (inherits(x, "difftime") || all(is.logical(x), is.na(x))) return(as.double(x))
-  if (!is.character(x) && !is.factor(x)) abort("data", "`", name, "` must hold numbers, dates or an ordered factor.")
+  if (!is_text(x)) abort("data", "`", name, "` must hold numbers, dates or an ordered factor.")
   text_as_times(x, name)
 }
 
@@ -17,7 +17,7 @@ text_as_times <- function(x, name) {
   chosen <- is.unsorted(labels) && is.unsorted(order(labels, method = "radix"))
   parsed <- parse_times(labels)
   places <- parsed %||% label_places(labels)
-  if (is.ordered(x) && chosen && is.unsorted(places)) return(as_factor(TRUE))
+  if (all(is.ordered(x), chosen, is.unsorted(places))) return(as_factor(TRUE))
   if (!is.null(parsed)) return(parsed[at])
   if (!is.null(places)) return(as_factor(order(places)))
   if (is.ordered(x) || chosen) return(as_factor(TRUE))
