@@ -4,21 +4,75 @@
 \alias{plot.lagom}
 \title{Plot a fit}
 \usage{
-\method{plot}{lagom}(x, which = c("fixed", "hyperpar", "random"), ...)
+\method{plot}{lagom}(
+  x,
+  type = c("overview", "risk", "exceedance", "trend", "prior", "predictive", "trace"),
+  ...,
+  engine = NULL
+)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=lagom]{lagom()}}.}
 
-\item{which}{Text: any of \code{"fixed"}, \code{"hyperpar"} and \code{"random"}.}
+\item{type}{Text: the picture to draw; see Details. An option that the picture does not use is an error.}
 
-\item{...}{Unused.}
+\item{...}{Options of the picture, by name:
+\itemize{
+\item \code{which}: text, any of \code{"fixed"}, \code{"hyperpar"} and, for the overview, \code{"random"}.
+\item \code{map}: \code{sf} polygons. By default, those that the fit had as its graph or data. They are matched to the areas by a
+column that holds the areas' names, or by position if the areas are numbered from 1.
+\item \code{periods}: a vector of the periods to map. By default all, or 12 evenly spread if there are more.
+\item \code{areas}: a vector of areas, each of which gets a trend of its own. By default there is one overall trend.
+\item \code{newdata}: a data frame of rows to predict, as in \code{\link[=predict.lagom]{predict.lagom()}}. Maps show them in place of the fit's rows;
+trends add them as a forecast.
+\item \code{values}: what to map in place of the fit's own values, as numbers or a table of predictions with a column
+\code{mean}, with one for each row of \code{newdata} or else of the fit's data.
+\item \code{threshold}: one number on the scale of the fitted values; 1 by default.
+\item \code{area}, \code{time}: text, the columns that hold areas and periods. By default they are those of the \code{\link[=st]{st()}} term, or
+else of the first terms on a graph and in time. \code{time = FALSE} maps all periods as one.
+\item \code{draws}: a whole number, how many posterior draws to use; 1000 for trends and 400 for predictive checks.
+}}
+
+\item{engine}{Text: \code{"ggplot2"} or \code{"base"}.}
 }
 \value{
-\code{x}, invisibly.
+Invisibly, after drawing: a \code{ggplot} object to add to or save, or with base graphics the data frame that was
+drawn. That data frame is also the \code{ggplot}'s \code{data}.
 }
 \description{
-Draws the marginals of the fixed effects and hyperparameters, and each term's mean with its outer quantiles.
+Draws maps, trends and checks of a fit, with ggplot2 where it is installed and with base graphics otherwise.
+}
+\details{
+\tabular{lll}{
+   \code{type} \tab Shows \tab Options \cr
+   \code{"overview"} \tab The marginals, and each term's mean with its interval \tab \code{which} \cr
+   \code{"risk"} \tab A map of the fitted means for each period \tab \code{map}, \code{periods}, \code{newdata}, \code{values}, \code{area}, \code{time} \cr
+   \code{"exceedance"} \tab The same for their probability of exceeding \code{threshold} \tab Those, and \code{threshold} \cr
+   \code{"trend"} \tab Medians over time, with 95\% bands \tab \code{areas}, \code{newdata}, \code{area}, \code{time}, \code{draws} \cr
+   \code{"prior"} \tab Each prior beside its posterior \tab \code{which} \cr
+   \code{"predictive"} \tab The data against data simulated from the fit \tab \code{draws} \cr
+   \code{"trace"} \tab The chains of an MCMC fit \tab \code{which} \cr
+}
+
+
+Fitted values are on the scale of \code{summary.fitted.values}. In a model of counts with \code{E} they are relative risks,
+which are drawn on a log scale, centred on 1 in maps. All palettes are safe for the common forms of colour blindness.
+Rows that share an area and a period (or, in an overall trend, a period) are averaged with \code{E} or \code{Ntrials} as
+weights. Areas without a row in a period are grey; to fill them in, give rows for them in \code{newdata}.
+
+Precisions are drawn as standard deviations. A prior that is not known to integrate to one has no natural height, so
+it is rescaled, and marked as such.
 }
 \examples{
-plot(lagom(dist ~ f(speed, model = "rw2", scale.model = TRUE), data = cars))
+fit <- lagom(dist ~ f(speed, model = "rw2", scale.model = TRUE), data = cars)
+plot(fit)
+plot(fit, "prior", engine = "base")
+
+if (requireNamespace("sf", quietly = TRUE)) {
+  counties <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
+  counties$expected <- lagom_expected(SID74 ~ 1, counties, population = BIR74)
+  deaths <- lagom(SID74 ~ f(NAME, model = "bym2"), "poisson", E = expected, data = counties)
+  plot(deaths, "risk")
+  plot(deaths, "exceedance", threshold = 1.2)
+}
 }
