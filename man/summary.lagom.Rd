@@ -20,11 +20,16 @@
 \item{...}{Unused.}
 }
 \value{
-\code{summary()} returns a list of class \code{summary.lagom} with the tables \code{fixed} and \code{hyperpar}, the terms'
-\code{random.names} and \code{random.model}, and any \code{lincomb.derived}, \code{dic}, \code{waic} and \code{mlik}.
+\code{summary()} returns a list of class \code{summary.lagom} with the tables \code{fixed}, \code{hyperpar} and \code{sd},
+\code{random.names} and \code{random.model} for the terms, and any \code{lincomb.derived}, \code{dic}, \code{waic} and \code{mlik}.
 }
 \description{
-Summarise a fit
+The summary fits an 80-column console, and becomes Markdown tables in a knitted report. To knit it as it looks in the
+console, write \code{print(summary(fit))}.
+}
+\details{
+Precisions are shown twice: as R-INLA reports them, and as standard deviations. For an MCMC fit, each parameter also
+has its R-hat and its bulk effective sample size.
 }
 \examples{
 summary(lagom(dist ~ speed, data = cars, control.compute = list(waic = TRUE)))
