@@ -41,6 +41,9 @@ fi
 
 Rscript -e 'source("tools/msrv.R"); invisible(suppressMessages(find_rust()))'
 
+# Only the vignettes need pandoc, so its absence is no error here.
+has pandoc || apt_install pandoc
+
 missing=$(Rscript tools/deps.R list "$@")
 # apt's R packages serve only apt's R.
 if [ -n "$missing" ] && [ "$(R RHOME)" = /usr/lib/R ]; then
