@@ -6,6 +6,7 @@ read_response <- function(expression, data, env) {
   y <- evaluate_column(expression, data, env, "formula")
   name <- index_name(expression)
   if (is.list(y) && length(y) == 1L) y <- y[[1L]]
+  if (is_compound_response(y)) return(compound_response(y))
   if (is.list(y) || NCOL(y) > 1L) {
     abort("unsupported", "The response `", name, "` must be one column. For a binomial, give successes and `Ntrials`.")
   }
@@ -97,5 +98,5 @@ family_spec <- function(family, control, y, rows) {
   if (length(link) > 1L) abort("argument", "`control.family` gives more than one link: ", enumerate(link), ".")
   control$link <- link
   control$control.link <- NULL
-  list(name = family, y = y, options = c(control, rows[c("E", "Ntrials", "scale")]))
+  list(name = family, y = as.vector(y), options = c(control, rows[c("E", "Ntrials", "scale")], response_options(y, family)))
 }
