@@ -4,6 +4,7 @@ NULL
 # The one call into Rust. Failures come back as values, and are raised here.
 engine <- function(task, spec, threads = thread_count(NULL), verbose = FALSE, timeout = 0) {
   quiet <- if (verbose) 0 else if (interactive()) 3 else Inf
+  spec$memory <- 1e9 * (options_in_force$memory.limit %||% machine_memory())
   result <- .Call("wrap__engine_call", task, spec, threads, quiet, as.double(timeout), PACKAGE = "lagom")
   if (is.null(result[["kind"]])) return(result[["value"]])
   if (result$kind == "interrupted") resume_interrupt()
@@ -35,6 +36,16 @@ default_threads <- function() {
   if (nzchar(Sys.getenv("_R_CHECK_LIMIT_CORES_"))) return(2L)
   if (is.null(machine$cores)) machine$cores <- as.integer(.Call("wrap__core_count", PACKAGE = "lagom"))
   min(machine$cores, 16L)
+}
+
+# In GB. Linux says how much there is, and how much a container may use.
+machine_memory <- function() {
+  if (is.null(machine$memory)) {
+    read <- function(path) if (file.access(path, 4L) == 0L) as_number(gsub("[^0-9]", "", readLines(path, 1L)))
+    bytes <- c(1024 * read("/proc/meminfo"), read("/sys/fs/cgroup/memory.max"))
+    machine$memory <- if (any(is.finite(bytes))) min(bytes, na.rm = TRUE) / 1e9 else 16
+  }
+  machine$memory
 }
 
 machine <- new.env(parent = emptyenv())

@@ -12,7 +12,8 @@
 #' * `checkpoint.seconds` (60): the longest time between two checkpoints.
 #'
 #' [set.seed()] fixes the draws, whatever the number of threads. An interrupt ends the run with a warning, and returns
-#' a fit from the draws so far.
+#' a fit from the draws so far. Under a plan of the 'future' package, a run without a checkpoint sends its chains to
+#' the workers after warm-up; see [lagom_parallel].
 #'
 #' @section Samplers:
 #' A Laplace fit comes first. It gives a proposal for the hyperparameters, which warm-up refines, and a Gaussian
@@ -95,91 +96,46 @@ run_chains <- function(spec, settings, run, call_engine) {
   plan <- c(settings[c("chains", "iter", "warmup", "thin", "sampler")], list(
     seed = run$seed, storage = most_stored_values, unlinked = spec$control$unlinked
   ))
-  # The first checkpoints come soon, so that a short run that is killed has one too.
-  seconds <- if (!is.null(settings$checkpoint)) min(0.5, settings$pause)
-  repeat {
-    out <- call_engine("mcmc", c(spec, list(mcmc = c(plan, list(seconds = seconds)), state = run$state)))
-    run <- list(seed = run$seed, approximation = run$approximation %||% out$approximation, state = out$state)
-    if (!is.null(settings$checkpoint)) suspendInterrupts(write_checkpoint(settings$checkpoint, identity, run))
-    if (!is.null(out$summary) || out$interrupted) break
-    seconds <- min(2 * seconds, settings$pause)
+  advance <- function(...) {
+    out <- call_engine("mcmc", c(spec, list(mcmc = utils::modifyList(plan, list(...)), state = run$state)))
+    run <<- list(seed = run$seed, approximation = run$approximation %||% out$approximation, state = out$state)
+    out
+  }
+  if (is.null(settings$checkpoint) && has_workers()) {
+    # Warm-up pools the chains, so it runs here.
+    out <- advance(iter = 0L, summarise = FALSE)
+    if (!out$interrupted) run$state <- spread_chains(spec, plan, run$state)
+  } else {
+    # The first checkpoints come soon, so that a short run that is killed has one too.
+    seconds <- if (!is.null(settings$checkpoint)) min(0.5, settings$pause)
+    repeat {
+      out <- advance(seconds = seconds)
+      if (!is.null(settings$checkpoint)) suspendInterrupts(write_checkpoint(settings$checkpoint, identity, run))
+      if (!is.null(out$summary) || out$interrupted) break
+      seconds <- min(2 * seconds, settings$pause)
+    }
   }
   if (is.null(out$summary)) {
     if (sum(chain_values(run, "kept")) < 2) resume_interrupt()
-    out <- call_engine("mcmc", c(spec, list(mcmc = c(plan, list(finish = TRUE)), state = run$state)))
+    out <- advance(finish = TRUE)
   }
   c(out$summary, list(approximation = run$approximation, run = c(run, list(settings = settings))))
 }
 
+# Samples each chain as a task of its own. A chain whose worker dies stays where it was.
+spread_chains <- function(spec, plan, state) {
+  owner <- rep(seq_along(state$chains), stored_counts(list(state = state)))
+  parts <- lapply(seq_along(state$chains), function(k) {
+    replace(state, c("chains", "fields"), list(state$chains[k], state$fields[, owner == k, drop = FALSE]))
+  })
+  tasks <- lapply(parts, function(part) c(spec, list(mcmc = c(plan, list(summarise = FALSE)), state = part)))
+  done <- with_seed(1L, spread(tasks, sample_chain, "chain"))
+  parts[!has_failed(done)] <- done[!has_failed(done)]
+  state$chains <- lapply(parts, function(part) part$chains[[1L]])
+  state$fields <- do.call(cbind, lapply(parts, `[[`, "fields"))
+  state
+}
+
+sample_chain <- function(spec) engine("mcmc", spec)$state
+
 chain_values <- function(run, name) vapply(run$state$chains, `[[`, 0, name)
-
-write_checkpoint <- function(path, identity, run) {
-  partial <- paste0(path, ".partial")
-  saved <- structure(list(format.version = format_version, identity = identity, run = run), class = "lagom_checkpoint")
-  # Renaming is atomic, so a kill leaves either the old checkpoint or the new one.
-  written <- tryCatch(
-    is.null(saveRDS(saved, partial, compress = FALSE)) && file.rename(partial, path),
-    warning = function(w) FALSE, error = function(e) FALSE
-  )
-  if (!written) warn("data", "The checkpoint \"", path, "\" could not be written, so the run goes on without it.")
-}
-
-read_checkpoint <- function(path, identity, settings) {
-  if (is.null(path) || !isTRUE(file.size(path) > 0)) return(NULL)
-  saved <- tryCatch(readRDS(path), error = function(e) NULL)
-  refuse <- function(...) abort("argument", "The checkpoint \"", path, "\" ", ..., ". Remove it, or give another path.")
-  if (!inherits(saved, "lagom_checkpoint")) refuse("is not a checkpoint of lagom's, or is damaged")
-  if (saved$format.version > format_version) refuse("was written by a newer version of lagom")
-  if (!isTRUE(all.equal(saved$identity, identity, tolerance = 0))) refuse("belongs to another model, data or settings")
-  if (max(chain_values(saved$run, "iteration")) > settings$warmup + settings$iter) refuse("holds more than `iter` iterations")
-  saved$run
-}
-
-# Adds the draws and the facts about the chains to a fit.
-add_chains <- function(fit, raw) {
-  run <- raw$run
-  names <- c(rownames(fit$summary.hyperpar), node_names(fit)[raw$watched])
-  traces <- lapply(run$state$chains, function(chain) matrix(chain$trace, length(names)))
-  stored <- Map(function(trace, interval) {
-    trace[seq_len(fit$nhyper), (seq_len(ncol(trace)) - 1L) %% interval == 0L, drop = FALSE]
-  }, traces, chain_values(run, "interval"))
-  fit$.posterior$draws <- list(theta = do.call(cbind, stored), nodes = run$state$fields, watched = raw$watched)
-  run$state$fields <- NULL
-  fit$.posterior$run <- run
-
-  effects <- fit$nhyper + seq_along(fit$names.fixed)
-  order <- c(effects, setdiff(seq_along(names), effects))
-  statistic <- function(j) stats::setNames(replace(raw$convergence[, j], is.nan(raw$convergence[, j]), NA), names)[order]
-  tally <- vapply(run$state$chains, `[[`, numeric(5L), "tally")
-  hamiltonian <- run$state$sampler == "nuts"
-  facts <- list(
-    sampler = run$state$sampler, chains = run$settings$chains, warmup = run$settings$warmup, thin = run$settings$thin,
-    iter = max(min(chain_values(run, "iteration")) - run$settings$warmup, 0),
-    rhat = statistic(1L), ess.bulk = statistic(2L), ess.tail = statistic(3L),
-    acceptance = tally[2L, ] / tally[1L, ], divergences = tally[5L, ],
-    hamiltonian = if (hamiltonian) {
-      list(step = run$state$step, acceptance = tally[3L, ] / tally[1L, ], steps = tally[4L, ] / tally[1L, ])
-    }
-  )
-  fit$diagnostics[names(facts)] <- facts
-  poor <- mixing_checks(fit, least = 100)
-  poor <- poor[!poor$ok, ]
-  fit$ok <- fit$diagnostics$converged <- !nrow(poor)
-  if (facts$iter < run$settings$iter) {
-    warn(
-      "convergence", "The run was interrupted after ", facts$iter, " of ", run$settings$iter,
-      " iterations. The fit holds the draws so far; lagom_extend(fit) completes it."
-    )
-  } else if (nrow(poor)) {
-    warn("convergence", "The chains mixed poorly. ", paste(poor$finding, collapse = " "), " ", poor$next.step[1L])
-  }
-  fit
-}
-
-# The stored draws of an MCMC fit, in the form of joint_draws().
-stored_draws <- function(fit, n, rows) {
-  draws <- fit$.posterior$draws
-  at <- round(seq(1, ncol(draws$nodes), length.out = n))
-  spec <- list(model = replace(fit$.model$spec, "normalise", FALSE), nodes = draws$nodes[, at], rows = rows)
-  list(theta = draws$theta[, at, drop = FALSE], latent = engine("expand", spec))
-}

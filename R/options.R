@@ -1,5 +1,5 @@
 options_in_force <- list2env(parent = emptyenv(), list(
-  num.threads = NULL, verbose = FALSE, scale.model.default = FALSE, inla.timeout = 0
+  num.threads = NULL, verbose = FALSE, scale.model.default = FALSE, inla.timeout = 0, memory.limit = NULL
 ))
 
 # Options of R-INLA's own machinery, which change no result.
@@ -19,6 +19,7 @@ machinery_options <- c(
 #' * `verbose`: `TRUE` to print progress from the start. Otherwise an interactive fit reports after three seconds.
 #' * `scale.model.default`: `TRUE` to scale intrinsic terms that do not say `scale.model` themselves.
 #' * `inla.timeout`: the seconds after which a fit stops with an error; 0 for no limit.
+#' * `memory.limit`: the GB beyond which a model is refused before it is factored. By default, the machine's memory.
 #'
 #' Options that only concern R-INLA's machinery, such as `inla.call`, `safe` and `smtp`, are kept and have no effect.
 #'
@@ -42,6 +43,8 @@ inla.setOption <- function(...) {
   if ("inla.timeout" %in% names(given) && !(is_one_number(given$inla.timeout) && given$inla.timeout >= 0)) {
     abort("argument", "`inla.timeout` must be a number of seconds, or 0 for no limit.")
   }
+  limit <- given[["memory.limit"]] %||% 1
+  if (!is_one_number(limit) || limit <= 0) abort("argument", "`memory.limit` must be a positive number of GB.")
   old <- mget(as.character(names(given)), options_in_force, ifnotfound = list(NULL))
   list2env(given, options_in_force)
   invisible(old)

@@ -8,6 +8,10 @@ use rayon::prelude::*;
 
 use crate::Monitor;
 
+/// The memory of a fit: for each node or row, and for each non-zero of one worker's factor with its inverse.
+const BYTES_PER_ELEMENT: f64 = 1500.0;
+const BYTES_PER_NONZERO: f64 = 20.0;
+
 pub(crate) struct Engine<'a> {
     pub model: Model,
     pub system: System,
@@ -20,14 +24,34 @@ pub(crate) struct Engine<'a> {
 
 /// Builds the model of `spec` and runs `task` on it.
 pub(crate) fn with(spec: &Reader, monitor: &Monitor, task: impl FnOnce(&Engine) -> Result<Value>) -> Result<Value> {
-    let mut model = Model::new(&spec.list("model")?)?;
+    let (description, memory) = (spec.list("model")?, spec.number("memory")?.unwrap_or(f64::INFINITY));
+    let mut elements = description.required("offset")?.len() as f64;
+    for term in description.lists("terms")? {
+        let count = |name: &str| Ok::<_, lagom_model::Error>(term.number(name)?.unwrap_or(1.0));
+        elements += count("size")? * count("groups")? * count("copies")?;
+    }
+    let refuse = |bytes: f64| {
+        fail!(
+            Limit,
+            "The fit would need at least {:.3} GB of memory, and the limit is {:.3} GB. Use fewer areas or periods, fit \
+             the map in parts with lagom_partition(), or raise `memory.limit` in inla.setOption().",
+            bytes * 1e-9,
+            memory * 1e-9
+        )
+    };
+    let tables = BYTES_PER_ELEMENT * elements;
+    if tables > memory {
+        return refuse(tables);
+    }
+    let mut model = Model::new(&description)?;
+    model.hints.most_nonzeros = Some(((memory - tables) / (2.0 * BYTES_PER_NONZERO)) as usize);
     monitor.report(format!("analysing {} latent nodes", model.size()));
     let analyse = |model: &Model| System::analyse(&model.pattern, &model.probe(), &model.constraints, &model.hints);
     let (mut analysed, mut warning) = (analyse(&model), None);
     if let Err(lagom_linalg::Error::Singular(node)) = analysed {
         // R-INLA gives constrained terms a ridge whether they need one or not, and some scripts depend on it.
         warning = Some(format!(
-            "Neither the data nor the prior fix {}, so constrained terms were given `diagonal = 1e-4` and some \
+            "Neither the data nor the prior fix {}, so the intrinsic terms were given `diagonal = 1e-4` and some \
              intervals are very wide. Add a constraint, or set `diagonal` yourself.",
             model.describe(node)
         ));
@@ -44,9 +68,15 @@ pub(crate) fn with(spec: &Reader, monitor: &Monitor, task: impl FnOnce(&Engine) 
         Err(lagom_linalg::Error::NotPositive) => {
             fail!(Argument, "A prior precision is not positive semi-definite. Check each `Cmatrix`.")
         }
+        Err(lagom_linalg::Error::TooLarge(nonzeros)) if model.hints.most_nonzeros.is_some_and(|most| nonzeros > most) => {
+ return refuse(tables + 2.0 * BYTES_PER_NONZERO * nonzeros as f64)
+}
         other => other?,
     };
-    let most_workers = (4e9 / (16.0 * system.cost().storage as f64)).max(2.0) as usize;
+    let most_workers = {
+ // One more is held at the mode. Past two workers, only a modest share of the memory is worth their speed.
+ let room = |bytes: f64| bytes / (BYTES_PER_NONZERO * system.cost().nonzeros as f64) - 1.0;
+ room(memory - tables).min(room(4e9).max(2.0)).max(1.0) as usize };
     task(&Engine { model, system, monitor, warning, most_workers })
 }
 

@@ -2,6 +2,7 @@
 //!
 //! [`run`] is the whole interface: it takes a task's name and its specification as plain data, and returns plain data.
 
+mod benchmark;
 mod engine;
 mod laplace;
 mod mcmc;
@@ -26,6 +27,7 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
         "peak" => engine::with(&spec, monitor, |engine| laplace::peak(engine, &spec)),
         "expand" => posterior::draws::expand(&spec),
         "log_likelihood" => posterior::draws::log_likelihood(&spec),
+        "benchmark" => engine::with(&spec, monitor, |engine| benchmark::run(engine, &spec)),
         "marginals" => posterior::marginals(&spec),
         "priors" => priors::log_densities(&spec),
         "predict" => predict::run(&spec, monitor),

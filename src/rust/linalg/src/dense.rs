@@ -3,6 +3,7 @@
 use faer::linalg::matmul::matmul;
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
+use rayon::prelude::*;
 
 /// Below this width, triangular kernels work column by column.
 const NARROW: usize = 8;
@@ -84,6 +85,18 @@ pub(crate) fn scratch(buffer: &mut Vec<f64>, rows: usize, columns: usize) -> Mat
 #[inline(never)]
 pub(crate) fn gemm(out: MatMut<'_, f64>, mode: Accum, alpha: f64, a: MatRef<'_, f64>, b: MatRef<'_, f64>) {
     matmul(out, mode, a, b, alpha, Par::Seq);
+}
+
+/// A product of two square matrices, cut into `parts` that run in parallel: the yardstick for a factorisation's rate.
+pub fn product_workload(size: usize, parts: usize) -> impl FnMut() {
+    let (a, mut out) = (vec![0.5; size * size], vec![0.0; size * size]);
+    move || {
+        let a = MatRef::from_column_major_slice(&a, size, size);
+        out.par_chunks_mut((size * size.div_ceil(parts)).max(1)).for_each(|out| {
+            let width = out.len() / size;
+            gemm(MatMut::from_column_major_slice_mut(out, size, width), Accum::Replace, 1.0, a, a.get(.., ..width));
+        });
+    }
 }
 
 /// Overwrites `x` with `x L^-T`, reading only the lower triangle of `l`.

@@ -68,6 +68,10 @@ impl System {
         let reduced = constraints.reduce()?;
         let graph = bordered_graph(pattern, &reduced.rows, &[]);
         let (tree, candidates) = ordering::cheapest(&graph, pattern.size, hints);
+        let nonzeros = tree.count.iter().map(|&count| count as usize).sum();
+        if hints.most_nonzeros.is_some_and(|most| nonzeros > most) {
+            return Err(Error::TooLarge(nonzeros));
+        }
         let mut system = Self::lay_out(pattern, &reduced.rows, &[], &graph, &tree)?;
         let pinned = Factor::new(&system).update_pinning(probe, PIN_BELOW)?;
         if !pinned.is_empty() {

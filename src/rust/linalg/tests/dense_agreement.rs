@@ -54,7 +54,7 @@ impl Problem {
     }
 
     fn system(&self) -> Result<System, Error> {
-        let hints = Hints { trailing: 0, blockings: self.constraints.disjoint_families() };
+        let hints = Hints { blockings: self.constraints.disjoint_families(), ..Hints::default() };
         System::analyse(&self.pattern, &self.values, &self.constraints, &hints)
     }
 

@@ -40,10 +40,11 @@ pub(crate) fn fit(engine: &Engine, spec: &Reader) -> Result<Value> {
             )
         }
     };
+    engine.monitor.keep_work();
     let finish = control.flag("finish")?.unwrap_or(false);
     let interrupted = !finish && run.advance(engine, &plan, control.number("seconds")?)?;
     let mut summary = None;
-    if finish || (!interrupted && run.is_complete(&plan)) {
+    if finish || (!interrupted && run.is_complete(&plan) && control.flag("summarise")?.unwrap_or(true)) {
         summary = match summary::summarise(engine, &run, &settings, &spec.list("control")?) {
             Err(error) if error.kind == lagom_model::Kind::Interrupted && !finish => None,
             outcome => Some(outcome?),

@@ -63,6 +63,8 @@ impl<'a> Plan<'a> {
 }
 
 pub(super) struct Chain {
+    /// Picks its random streams; a state may hold only some of the chains.
+    number: usize,
     iteration: usize,
     position: Position,
     /// Over the current window of warm-up, or since warm-up ended.
@@ -94,8 +96,7 @@ impl Run {
         let ledger = plan.ledger(engine, &kernel.reference, criteria);
         let begin = |walker: &mut Walker, k: usize| {
             let position = walker.disperse(&kernel, &mut plan.rng(k, 0))?;
-            Ok(Chain {
-                iteration: 0,
+            Ok(Chain { number: k, iteration: 0,
                 position,
                 tally: Tally::default(),
                 window: Vec::new(),
@@ -133,7 +134,7 @@ impl Run {
             engine.monitor.report(format!("{stage} ({}): iteration {done} of {all}", self.kernel.sampler.name()));
             let chains: Vec<Mutex<&mut Chain>> = self.chains.iter_mut().map(Mutex::new).collect();
             let job = |walker: &mut Walker, k: usize| match chains[k].lock() {
-                Ok(mut chain) => chain.advance(walker, &self.kernel, &self.ledger, plan, k, until),
+                Ok(mut chain) => chain.advance(walker, &self.kernel, &self.ledger, plan, until),
                 Err(_) => fail!(Internal, "A chain was lost."),
             };
             match engine
@@ -175,9 +176,9 @@ impl Run {
         let (Self { kernel, memory, adapted, ledger, mut chains }, mut fields) = (self, Vec::new());
         fields.reserve_exact(chains.iter().map(|chain| chain.record.fields.len()).sum());
         chains.iter_mut().for_each(|chain| fields.extend(std::mem::take(&mut chain.record.fields)));
-        let save = |Chain { iteration, position, tally, window, record }: Chain| {
+        let save = |Chain { number, iteration, position, tally, window, record }: Chain| {
             list!(
-                "iteration" => iteration, "hyper" => position.hyper, "field" => position.field, "tally" => tally.to_vec(),
+                "number" => number, "iteration" => iteration, "hyper" => position.hyper, "field" => position.field, "tally" => tally.to_vec(),
                 "window" => window, "kept" => record.kept, "interval" => record.interval, "powers" => record.powers,
                 "rows" => record.rows, "trace" => record.trace,
             )
@@ -207,7 +208,8 @@ impl Run {
             let mut field = read("field")?;
             field.resize(engine.system.noise_size(), 0.0);
             Ok(Chain {
-                iteration: chain.count("iteration")?.unwrap_or(0),
+                number: chain.count("number")?.unwrap_or(0),
+ iteration: chain.count("iteration")?.unwrap_or(0),
                 position: Position { hyper: read("hyper")?, field },
                 tally: Tally::from_slice(&read("tally")?),
                 window: read("window")?,
@@ -236,19 +238,18 @@ impl Chain {
         kernel: &Kernel,
         ledger: &Ledger,
         plan: &Plan,
-        number: usize,
         until: usize,
     ) -> Result<()> {
         if self.iteration < until && !walker.visit(kernel, &self.position)? {
             fail!(
                 Numerical,
                 "Chain {} reached hyperparameters at which the posterior cannot be computed. Tighten their priors.",
-                number + 1
+                self.number + 1
             );
         }
         let (mut x, mut eta) = (Vec::new(), Vec::new());
         while self.iteration < until {
-            let (position, outcome) = walker.step(kernel, &self.position, &mut plan.rng(number, self.iteration + 1))?;
+            let (position, outcome) = walker.step(kernel, &self.position, &mut plan.rng(self.number, self.iteration + 1))?;
             (self.position, self.iteration) = (position, self.iteration + 1);
             self.tally.count(&outcome);
             if self.iteration <= plan.warmup {

@@ -22,6 +22,8 @@ pub struct Hints {
     pub trailing: usize,
     /// Ways to gather nodes into disjoint blocks that may be worth eliminating together, such as one area's periods.
     pub blockings: Vec<Vec<Vec<u32>>>,
+    /// A larger factor is refused before it is laid out.
+    pub most_nonzeros: Option<usize>,
 }
 
 /// How a candidate order was made.
@@ -61,7 +63,12 @@ pub(crate) fn cheapest(graph: &Graph, nodes: usize, hints: &Hints) -> (Tree, Vec
     let mut candidates: Vec<_> = (0..contractions.len()).into_par_iter().map(|k| candidate(k, false)).collect();
     let flops: Vec<f64> = candidates.iter().map(|(_, tree)| tree.flops()).collect();
     let least = flops.iter().copied().fold(f64::INFINITY, f64::min);
-    let promising = |&k: &usize| least > 1e6 + DISSECTION_PAYS * contractions[k].1.adjacent.len() as f64;
+    // Blocks that are small beside their own graph, like a map's short time series, leave nothing to gain within them.
+    let small_blocks = |k: usize| flops[k] < 2.0 * least && (free as f64).powi(2) < (contractions[k].0.len() as f64).powi(3);
+    let promising = |&k: &usize| {
+        let pays = least > 1e6 + DISSECTION_PAYS * contractions[k].1.adjacent.len() as f64;
+        pays && if k == 0 { !(1..contractions.len()).any(small_blocks) } else { flops[k] < 10.0 * least }
+    };
     candidates.par_extend((0..contractions.len()).into_par_iter().filter(promising).map(|k| candidate(k, true)));
     let costs: Vec<_> = candidates.iter().map(|(method, tree)| (*method, tree.flops())).collect();
     let best = (0..costs.len()).fold(0, |best, k| if costs[k].1 < costs[best].1 { k } else { best });
