@@ -4,10 +4,12 @@
 //! constraints. The engines see it only through [`Model`], [`Likelihood`] and [`Latent`]. A new family or term is one
 //! file under `likelihood/` or `latent/`, and one row in that folder's table.
 
+mod covariance;
 mod design;
 pub mod dual;
 mod error;
 mod hyper;
+pub mod jet;
 pub mod latent;
 pub mod likelihood;
 mod model;

@@ -4,6 +4,7 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
 
+use super::density::padded;
 use super::{Input, Likelihood, Parameters};
 use crate::hyper::Declaration;
 use crate::special::{normal_cdf, LN_2PI};
@@ -28,7 +29,7 @@ pub(super) fn build(input: &Input) -> Result<Box<dyn Likelihood>> {
 
 impl Likelihood for Gaussian {
     fn parameters(&self, theta: &[f64]) -> Parameters {
-        [theta[0].exp(), theta[0], 0.0, 0.0]
+        padded([theta[0].exp(), theta[0]])
     }
 
     fn constant(&self, row: usize, &[_, log_tau, ..]: &Parameters) -> f64 {
@@ -55,6 +56,10 @@ impl Likelihood for Gaussian {
 
     fn draw(&self, row: usize, &[tau, ..]: &Parameters, eta: f64, rng: &mut ChaCha8Rng) -> f64 {
         eta + rng.sample::<f64, _>(StandardNormal) / (tau * self.scale[row]).sqrt()
+    }
+
+    fn moments(&self, row: usize, &[tau, ..]: &Parameters, eta: f64) -> (f64, f64) {
+        (eta, (tau * self.scale[row]).recip())
     }
 
     fn saturating(&self, row: usize) -> f64 {

@@ -1,10 +1,15 @@
 //! Likelihoods: how one observation depends on its predictor and on the family's hyperparameters.
 
 mod binomial;
+mod density;
 mod gaussian;
 mod link;
+mod log_time;
 mod negative_binomial;
 mod poisson;
+mod survival;
+#[cfg(test)]
+mod tests;
 
 use rand_chacha::ChaCha8Rng;
 
@@ -15,14 +20,14 @@ use crate::{fail, Reader, Result};
 
 pub use link::Link;
 
-/// A family's hyperparameters, in whatever form spares it work per row.
-pub type Parameters = [f64; 4];
+/// A family's hyperparameters, in whatever form spares it work per row. `density::padded` fills one.
+pub type Parameters = [f64; 4 * density::DERIVED];
 
 /// A family with its data. The log density of a row is `constant + kernel`.
 pub trait Likelihood: Send + Sync {
     /// Converts the hyperparameters from their internal scale.
     fn parameters(&self, _theta: &[f64]) -> Parameters {
-        [0.0; 4]
+        Parameters::default()
     }
 
     /// The part of the log density that does not depend on the predictor.
@@ -50,8 +55,22 @@ pub trait Likelihood: Send + Sync {
     /// A new response.
     fn draw(&self, row: usize, parameters: &Parameters, eta: f64, rng: &mut ChaCha8Rng) -> f64;
 
+    /// The mean and variance of a response. Families without a closed form get them from a fixed set of draws.
+    fn moments(&self, row: usize, parameters: &Parameters, eta: f64) -> (f64, f64) {
+        const DRAWS: u32 = 2000;
+        let mut rng = rand::SeedableRng::seed_from_u64(0);
+        let draws: Vec<f64> = (0..DRAWS).map(|_| self.draw(row, parameters, eta, &mut rng)).collect();
+        let mean = draws.iter().sum::<f64>() / f64::from(DRAWS);
+        (mean, draws.iter().map(|y| (y - mean).powi(2)).sum::<f64>() / f64::from(DRAWS - 1))
+    }
+
     /// The predictor that fits the row best, which may be infinite.
     fn saturating(&self, row: usize) -> f64;
+
+    /// [`Likelihood::saturating`], for a family in which that depends on the hyperparameters.
+    fn peak(&self, row: usize, _parameters: &Parameters) -> f64 {
+        self.saturating(row)
+    }
 
     /// A finite predictor that suits the row, to start from.
     fn start(&self, row: usize) -> f64 {
@@ -99,6 +118,22 @@ const TABLE: &[Row] = &[
         links: &[Link::Log],
         hypers: negative_binomial::HYPERS,
         build: negative_binomial::build,
+    },
+    Row { names: &["weibull"], links: &[Link::Log], hypers: survival::WEIBULL, build: survival::weibull },
+    Row { names: &["loglogistic"], links: &[Link::Log], hypers: survival::LOG_LOGISTIC, build: survival::log_logistic },
+    Row { names: &["exponentialsurv"], links: &[Link::Log], hypers: &[], build: survival::exponential },
+    Row { names: &["weibullsurv"], links: &[Link::Log], hypers: survival::WEIBULL_SURVIVAL, build: survival::weibull },
+    Row {
+        names: &["lognormalsurv"],
+        links: &[Link::Identity],
+        hypers: survival::LOG_NORMAL_SURVIVAL,
+        build: survival::log_normal,
+    },
+    Row {
+        names: &["loglogisticsurv"],
+        links: &[Link::Log],
+        hypers: survival::LOG_LOGISTIC_SURVIVAL,
+        build: survival::log_logistic,
     },
 ];
 

@@ -3,6 +3,7 @@
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 
+use super::density::padded;
 use super::poisson::{draw_count, Poisson};
 use super::{Input, Likelihood, Parameters};
 use crate::dual::Dual;
@@ -62,7 +63,7 @@ impl NegativeBinomial {
 
 impl Likelihood for NegativeBinomial {
     fn parameters(&self, theta: &[f64]) -> Parameters {
-        [theta[0].exp(), 0.0, 0.0, 0.0]
+        padded([theta[0].exp()])
     }
 
     fn constant(&self, row: usize, parameters: &Parameters) -> f64 {
@@ -107,6 +108,11 @@ impl Likelihood for NegativeBinomial {
     fn draw(&self, row: usize, parameters: &Parameters, eta: f64, rng: &mut ChaCha8Rng) -> f64 {
         let (_, mean, size) = self.at(row, parameters, eta);
         draw_count(rand_distr::Gamma::new(size, mean / size).map_or(mean, |gamma| rng.sample(gamma)), rng)
+    }
+
+    fn moments(&self, row: usize, parameters: &Parameters, eta: f64) -> (f64, f64) {
+        let (_, mean, size) = self.at(row, parameters, eta);
+        (mean, if mean == 0.0 { 0.0 } else { mean + mean * mean / size })
     }
 
     fn saturating(&self, row: usize) -> f64 {
