@@ -3,20 +3,25 @@
 #' The posterior probability that each row's risk, probability or mean lies above a threshold. In disease mapping, a
 #' probability above 0.9 that the relative risk exceeds 1 is usually read as high risk.
 #'
-#' @param fit A fit from [lagom()].
+#' @param fit A fit from [lagom()] or [lagom_partition()].
 #' @param threshold One number, on the scale that `type` names.
 #' @param type Text: `"response"` for the scale of `summary.fitted.values`, or `"link"` for the linear predictor's.
-#' @return Numbers: one probability for each row of the data.
+#' @param newdata A data frame of rows to predict, as in [predict.lagom()]. By default, the fitted rows.
+#' @return Numbers: one probability for each row of the data, or of `newdata`.
 #' @examples
 #' fit <- lagom(dist ~ speed, data = cars)
 #' round(lagom_exceedance(fit, threshold = 40), 2)
+#' lagom_exceedance(fit, threshold = 100, newdata = data.frame(speed = 30))
 #' @export
-lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link")) {
+lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link"), newdata = NULL) {
+  if (inherits(fit, "lagom_partition")) return(partition_exceedance(fit, threshold, type, newdata))
   check_fit(fit, "fit")
   if (!is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
   type <- match_choice(type, c("response", "link"), "type")
   cut <- if (type == "link") threshold else link_threshold(threshold, fit$.model$links)
   mixture <- c(fit$.posterior$predictors, list(weights = fit$.posterior$weights))
+  if (!is.null(newdata)) mixture <- predictor_marginals(fit, new_rows(fit, newdata))
+  if (!is.null(newdata) && is_sampled(fit)) return(rowMeans(mixture$mean > cut))
   pmin(pmax(1 - engine("marginals", c(mixture, list(cdf = cut)))[, 1L], 0), 1)
 }
 

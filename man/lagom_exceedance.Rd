@@ -4,7 +4,12 @@
 \alias{lagom_exceedance}
 \title{Exceedance probabilities}
 \usage{
-lagom_exceedance(fit, threshold = 1, type = c("response", "link"))
+lagom_exceedance(
+  fit,
+  threshold = 1,
+  type = c("response", "link"),
+  newdata = NULL
+)
 }
 \arguments{
 \item{fit}{A fit from \code{\link[=lagom]{lagom()}}.}
@@ -12,9 +17,11 @@ lagom_exceedance(fit, threshold = 1, type = c("response", "link"))
 \item{threshold}{One number, on the scale that \code{type} names.}
 
 \item{type}{Text: \code{"response"} for the scale of \code{summary.fitted.values}, or \code{"link"} for the linear predictor's.}
+
+\item{newdata}{A data frame of rows to predict, as in \code{\link[=predict.lagom]{predict.lagom()}}. By default, the fitted rows.}
 }
 \value{
-Numbers: one probability for each row of the data.
+Numbers: one probability for each row of the data, or of \code{newdata}.
 }
 \description{
 The posterior probability that each row's risk, probability or mean lies above a threshold. In disease mapping, a
@@ -23,4 +30,5 @@ probability above 0.9 that the relative risk exceeds 1 is usually read as high r
 \examples{
 fit <- lagom(dist ~ speed, data = cars)
 round(lagom_exceedance(fit, threshold = 40), 2)
+lagom_exceedance(fit, threshold = 100, newdata = data.frame(speed = 30))
 }

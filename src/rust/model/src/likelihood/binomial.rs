@@ -87,6 +87,11 @@ impl Likelihood for Binomial {
         binomial.filter(|_| self.trials[row] >= 0.0).map_or(f64::NAN, |binomial| rng.sample(binomial) as f64)
     }
 
+    fn moments(&self, row: usize, _: &Parameters, eta: f64) -> (f64, f64) {
+        let p = self.link.inverse(eta);
+        (self.trials[row] * p, self.trials[row] * p * (1.0 - p))
+    }
+
     fn saturating(&self, row: usize) -> f64 {
         self.link.apply(self.y[row] / self.trials[row])
     }

@@ -58,6 +58,11 @@ impl Likelihood for Poisson {
         draw_count(self.exposure[row] * eta.exp(), rng)
     }
 
+    fn moments(&self, row: usize, _: &Parameters, eta: f64) -> (f64, f64) {
+        let mean = self.exposure[row] * eta.exp();
+        (mean, mean)
+    }
+
     fn saturating(&self, row: usize) -> f64 {
         (self.y[row] / self.exposure[row]).ln()
     }

@@ -1,0 +1,75 @@
+#' Predict from a fit
+#'
+#' Predicts new rows without refitting. They may have new values of the covariates, areas without data, new levels of
+#' an `iid` term, and periods that lie after, before or between the fitted ones, in main effects, groups and
+#' interactions alike.
+#'
+#' A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the
+#' hyperparameters. Rows with the same new level share its effect. The sum-to-zero constraints stay on the fitted
+#' periods, and `scale.model` keeps the fit's factor. A refit with the new rows and a missing response spreads both over
+#' the future too, so it differs slightly. A row whose index is `NA` leaves that term out.
+#'
+#' Graphs, `Cmatrix` terms, cyclic terms and exchangeable groups cannot take new levels, nor can a fixed factor.
+#'
+#' @section Accuracy:
+#' For a Laplace fit, rows that repeat fitted ones get the fit's own marginals, and other rows get exact means and
+#' variances under the same approximation. In a model so large that a solve for each new row would take longer than 500
+#' draws of the field, those draws give the part of the variance that comes from the fitted nodes, and the standard
+#' deviations are within about 3%. An MCMC fit is summarised from up to 4,000 of its draws. The quantiles of an
+#' observation come from 4,000 stratified replicates. Summaries never depend on the seed; draws follow [set.seed()].
+#'
+#' @param object A fit from [lagom()].
+#' @param newdata A data frame or list with the variables of the formula's right side, and those of any `offset`. For
+#'   observations it also needs those of `E`, `Ntrials` and `scale`; if the fit was given one as a vector, add a column
+#'   with the argument's name. By default, the fitted rows.
+#' @param type Text: `"link"` for the linear predictor with its offset; `"response"` for its inverse link, which is the
+#'   scale of `summary.fitted.values` (a relative risk, probability or mean); or `"observation"` for a new response.
+#' @param draws A whole number: return this many joint draws instead of a summary.
+#' @param quantiles Numbers between 0 and 1: the quantiles of the summary.
+#' @param ... Unused.
+#' @return A data frame with a row for each row of `newdata`, and the columns `mean`, `sd`, `0.025quant`, `0.5quant`
+#'   and `0.975quant`. With `draws`, a matrix with those rows and a column for each draw.
+#' @seealso [lagom_exceedance()] and [lagom_aggregate()], which take `newdata` too.
+#' @examples
+#' set.seed(1)
+#' ring <- data.frame(from = 1:12, to = c(2:12, 1))
+#' counts <- expand.grid(area = 1:12, year = 2011:2018, expected = 40)
+#' counts$deaths <- rpois(96, 40 * exp(0.3 * sin(counts$area / 2) + 0.05 * (counts$year - 2014)))
+#' fit <- lagom(
+#'   deaths ~ f(area, model = "car") + f(year, model = "rw1") + st(area, year, type = "IV"),
+#'   family = "poisson", E = expected, data = counts, graph = ring
+#' )
+#'
+#' future <- data.frame(area = 3, year = 2019:2021, expected = 42)
+#' predict(fit, future, type = "response")
+#' predict(fit, future, type = "observation")
+#'
+#' # The total of the three years needs joint draws.
+#' quantile(colSums(predict(fit, future, type = "observation", draws = 1000)))
+#' @method predict lagom
+#' @importFrom stats predict
+#' @export
+predict.lagom <- function(object, newdata = NULL, type = c("link", "response", "observation"), draws = NULL,
+                          quantiles = c(0.025, 0.5, 0.975), ...) {
+  check_fit(object, "object")
+  check_no_dots("predict()", ...)
+  type <- match_choice(type, c("link", "response", "observation"), "type")
+  if (!is.null(draws)) {
+    check_count(draws, "draws")
+    if (!missing(quantiles)) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
+  }
+  quantiles <- as.double(check_quantiles(quantiles))
+  rows <- optional_rows(object, newdata, observed = type == "observation")
+  families <- (rows$extended %||% object$.model$spec)$families
+  if (!is.null(draws)) {
+    predictors <- predictor_draws(object, draws, rows)
+    return(switch(type,
+      link = predictors$mean,
+      response = inverse_link(object)(predictors$mean),
+      observation = response_step("simulate", families, predictors, seed = draw_seed())
+    ))
+  }
+  predictors <- predictor_marginals(object, rows)
+  if (type != "observation") return(summarise_predictors(object, predictors, type, quantiles))
+  summary_table(response_step("predictive", families, predictors, quantiles = quantiles), summary_columns(quantiles))
+}

@@ -1,0 +1,45 @@
+#' Residuals of a fit
+#'
+#' Response residuals are the response less its posterior predictive mean, `fitted(object, "observation")`. The others
+#' are taken at the mean of the linear predictor and the mode of the hyperparameters. A flexible model follows its own
+#' data, so its residuals vary less than those of new data would; [lagom_cv()] does not have that bias.
+#'
+#' @param object A fit from [lagom()].
+#' @param type Text.
+#'   * `"response"`: on the scale of the response.
+#'   * `"pearson"`: divided by the family's standard deviation.
+#'   * `"deviance"`: the signed root of the row's deviance.
+#'   * `"quantile"`: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it
+#'     is randomised within the jump, and follows [set.seed()].
+#' @param ... Unused.
+#' @return Numbers: one for each row, `NA` where there is no response. Pearson and deviance residuals include the root
+#'   of `weights`, as those of [stats::glm()] do.
+#' @examples
+#' fit <- lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)
+#' qqnorm(residuals(fit, "quantile"))
+#' @method residuals lagom
+#' @importFrom stats residuals
+#' @export
+residuals.lagom <- function(object, type = c("response", "pearson", "deviance", "quantile"), ...) {
+  check_fit(object, "object")
+  check_no_dots("residuals()", ...)
+  type <- match_choice(type, c("response", "pearson", "deviance", "quantile"), "type")
+  y <- object$.model$spec$families[[1L]]$y
+  at <- if (type != "response") plug_in(object, seed = if (type == "quantile") draw_seed() else 0)
+  residuals <- switch(type,
+    response = y - stats::fitted(object, "observation"),
+    pearson = (y - at$mean) * sqrt((object$.model$spec$weights %||% 1) / at$variance),
+    deviance = sign(y - at$mean) * sqrt(at$deviance),
+    quantile = stats::qnorm(pmin(pmax(at$cdf, 1e-16), 1 - 1e-16))
+  )
+  replace(residuals, is.nan(residuals), NA)
+}
+
+# What the family says of each row, at the mean of its predictor and the mode of the hyperparameters.
+plug_in <- function(fit, seed = 0) {
+  eta <- fit$summary.linear.predictor$mean
+  point <- list(mean = eta, skewness = numeric(length(eta)), weights = 1, theta = matrix(as.double(fit$mode$theta)))
+  spec <- fit$.model$spec
+  values <- response_step("plug-in", spec$families, point, seed = seed, weights = spec$weights)
+  summary_table(values, c("mean", "variance", "log.likelihood", "deviance", "cdf"))
+}
