@@ -27,6 +27,7 @@
 lagom_aggregate <- function(fit, by = NULL, weights = NULL, newdata = NULL, threshold = NULL, draws = 2000,
                             quantiles = c(0.025, 0.5, 0.975)) {
   check_fit(fit, "fit")
+  check_no_projection(fit, "lagom_aggregate()")
   check_count(draws, "draws", least = 2L)
   if (!is.null(threshold) && !is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
   quantiles <- check_quantiles(quantiles)
@@ -34,18 +35,22 @@ lagom_aggregate <- function(fit, by = NULL, weights = NULL, newdata = NULL, thre
   spec <- rows$extended %||% fit$.model$spec
   data <- newdata %||% fit$.args$data
   count <- length(spec$offset)
-  groups <- read_groups(fit, by, data, count)
+  groups <- row_groups(fit, by, data, count)
   if (is.character(weights) && length(weights) == 1L) weights <- grouping_column(fit, weights, data, "weights")
   sizes <- spec$families[[1L]]$options
   weights <- read_row_argument(weights %||% sizes[["E"]] %||% sizes[["Ntrials"]] %||% 1, "weights", count)
   bad <- which(!is.finite(weights) | weights < 0)
   if (length(bad)) abort("data", "The weights are missing or negative in ", name_rows(bad), ". Give valid `weights`.")
+  owners <- row_families(spec$families)
+  if (length(spec$families) > 1L && (anyNA(owners) || any(owners != owners[match(groups$index, groups$index)]))) {
+    abort("argument", "Each group of `by` must lie within the fitted rows of one family.")
+  }
   totals <- drop(rowsum(weights, groups$index))
   bad <- which(totals[groups$index] == 0)
   if (length(bad)) abort("data", "The weights of a group are all zero (", name_rows(bad), "). Give other `weights`.")
 
   values <- in_batches(fit, draws, count, function(n) {
-    unname(rowsum(weights * inverse_link(fit)(predictor_draws(fit, n, rows)$mean), groups$index) / totals)
+    unname(rowsum(weights * inverse_link(predictor_draws(fit, n, rows)$mean, row_links(fit, rows)), groups$index) / totals)
   })
   table <- cbind(groups$groups, summarise_draws(values, quantiles))
   if (!is.null(threshold)) table$exceedance <- rowMeans(values > threshold)

@@ -50,8 +50,8 @@ lagom_cv <- function(fit, by = "row", folds = NULL, horizon = 1, time = NULL) {
 # Each fold lists the rows that are `hidden` from its fit, and those among them that are `scored`.
 group_folds <- function(fit, by, folds) {
   observed <- which(observed_rows(fit))
-  rows <- length(fit$.model$spec$offset)
-  groups <- read_groups(fit, if (identical(by, "row")) seq_len(rows) else by, fit$.args$data, rows)
+  rows <- length(data_rows(fit$.model$spec))
+  groups <- row_groups(fit, if (identical(by, "row")) seq_len(rows) else by, fit$.args$data, rows)
   index <- groups$index[observed]
   present <- sort(unique(index))
   if (length(present) < max(folds, 2L)) {
@@ -93,7 +93,8 @@ forward_folds <- function(fit, origins, horizon, time) {
 score_folds <- function(fit, tasks) {
   request <- refit_request(fit)
   request$.args$control.compute <- with_criteria(fit, dic = FALSE, waic = FALSE, cpo = FALSE, return.marginals = FALSE)
-  weights <- fit$.model$spec$weights %||% rep(1, length(fit$.model$spec$offset))
+  spec <- fit$.model$spec
+  weights <- (spec$weights %||% rep(1, length(spec$offset)))[data_rows(spec)]
   results <- spread(tasks, fold_scorer(request, weights), "fold")
   results <- results[!has_failed(results)]
   data.frame(fold = rep(names(results), vapply(results, nrow, 0L)), do.call(rbind, unname(results)))
@@ -106,7 +107,7 @@ fold_scorer <- function(request, weights) {
     predictors <- predictor_marginals(fit)
     part <- mixture_part(predictors, predictors$weights, fold$scored)
     families <- subset_families(fit$.model$spec$families, fold$scored)
-    y <- families[[1L]]$y
+    y <- response_values(families)
     values <- response_step("predictive", families, c(part, predictors["theta"]), y = y, quantiles = c(0.025, 0.975))
     scores <- summary_table(values, c("mean", "sd", "lower", "upper", "log.score", "crps", "pit"))
     scores$log.score <- -scores$log.score
@@ -121,7 +122,7 @@ leave_one_out <- function(fit) {
   cpo <- fit$cpo %||% refit(fit, control.compute = with_criteria(fit, cpo = TRUE))$cpo
   scored <- which(!is.na(cpo$cpo))
   rows <- data.frame(
-    fold = as.character(scored), row = scored, observed = fit$.model$spec$families[[1L]]$y[scored], mean = NA_real_,
+    fold = as.character(scored), row = scored, observed = response_values(fit$.model$spec$families)[scored], mean = NA_real_,
     sd = NA_real_, lower = NA_real_, upper = NA_real_, log.score = -log(cpo$cpo[scored]), crps = NA_real_,
     pit = cpo$pit[scored]
   )

@@ -18,11 +18,21 @@ lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link"), n
   check_fit(fit, "fit")
   if (!is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
   type <- match_choice(type, c("response", "link"), "type")
-  cut <- if (type == "link") threshold else link_threshold(threshold, fit$.model$links)
+  rows <- optional_rows(fit, newdata)
+  links <- if (type == "link") "identity" else row_links(fit, rows)
   mixture <- c(fit$.posterior$predictors, list(weights = fit$.posterior$weights))
-  if (!is.null(newdata)) mixture <- predictor_marginals(fit, new_rows(fit, newdata))
-  if (!is.null(newdata) && is_sampled(fit)) return(rowMeans(mixture$mean > cut))
-  pmin(pmax(1 - engine("marginals", c(mixture, list(cdf = cut)))[, 1L], 0), 1)
+  if (!is.null(rows)) mixture <- predictor_marginals(fit, rows)
+  above <- numeric(length(mixture$skewness))
+  for (link in unique(links)) {
+    cut <- link_threshold(threshold, link)
+    all <- if (!is.null(rows) && is_sampled(fit)) {
+      rowMeans(mixture$mean > cut)
+    } else {
+      1 - engine("marginals", c(mixture, list(cdf = cut)))[, 1L]
+    }
+    above[links == link] <- all[links == link]
+  }
+  pmin(pmax(above, 0), 1)[data_rows(rows$extended %||% fit$.model$spec)]
 }
 
 link_threshold <- function(threshold, link) {

@@ -63,7 +63,7 @@ grouping_column <- function(fit, name, data, argument) {
 }
 
 # `by` is the names of columns, a list of vectors, or one vector. Returns each row's `index` into the sorted `groups`.
-read_groups <- function(fit, by, data, rows, argument = "by") {
+row_groups <- function(fit, by, data, rows, argument = "by") {
   if (is.character(by) && (length(by) != rows || all(by %in% names(data)))) {
     by <- sapply(by, grouping_column, fit = fit, data = data, argument = argument, simplify = FALSE)
   }

@@ -79,7 +79,7 @@ fitted.lagom <- function(object, type = c("response", "link", "observation"), ..
     response = object$summary.fitted.values$mean,
     link = object$summary.linear.predictor$mean,
     observation = response_step("predictive", object$.model$spec$families, predictor_marginals(object))[, 1L]
-  )
+  )[data_rows(object$.model$spec)]
 }
 
 #' @rdname lagom_methods
@@ -117,7 +117,7 @@ nobs.lagom <- function(object, ...) sum(observed_rows(object))
 
 observed_rows <- function(fit) {
   spec <- fit$.model$spec
-  !is.na(spec$families[[1L]]$y) & (spec$weights %||% 1) > 0
+  (!is.na(response_values(spec$families)) & (spec$weights %||% 1) > 0)[data_rows(spec)]
 }
 
 #' @rdname lagom_methods

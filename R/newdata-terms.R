@@ -104,7 +104,10 @@ refuse_levels <- function(labels, id, kind, name) {
   }
   abort(
     "data", "`", name, "` in `newdata` has values that are not among the term's levels: ", enumerate(unique(labels)),
-    ". A ", switch(kind, cycle = "cyclic term", nodes = "term with numbered nodes", "term with a `Cmatrix`"),
+    ". A ", switch(kind,
+      cycle = "cyclic term", nodes = "term with numbered nodes", measured = "covariate with measurement error",
+      "term with a `Cmatrix`"
+    ),
     " cannot take new ones."
   )
 }

@@ -2,7 +2,8 @@
 
 # Returns the fit's `model`, the `extended` one whose rows are those of `newdata`, and the places in it that are
 # `kept` for the fit's nodes. The family's own columns, such as `E`, are read only if `observed`.
-new_rows <- function(fit, newdata, observed = FALSE) {
+new_rows <- function(fit, newdata, observed = FALSE, family = NULL) {
+  check_no_projection(fit, "`newdata`")
   context <- new_context(fit, newdata)
   spec <- fit$.model$spec
   terms <- Map(extend_term, spec$terms, fit$.model$terms, lengths(fit$.model$layout$terms), list(context))
@@ -18,7 +19,8 @@ new_rows <- function(fit, newdata, observed = FALSE) {
   # New rows have no response, so the engine would refuse a flat prior. It does not read these priors otherwise.
   extended$fixed$prec[] <- 1
   extended$terms <- unname(lapply(terms, `[[`, "spec"))
-  extended$families <- lapply(spec$families, new_family, fit, context, observed)
+  check_tied_levels(spec$terms, extended$terms)
+  extended$families <- lapply(assign_families(spec$families, family, context$rows), new_family, fit, context, observed)
   list(model = spec, extended = extended, kept = unname(lapply(terms, `[`, "places")))
 }
 
@@ -149,11 +151,13 @@ new_row_argument <- function(fit, name, context) {
 family_columns <- c("E", "Ntrials", "scale")
 
 new_family <- function(family, fit, context, observed) {
+  fitted <- family
   family$y <- rep(NA_real_, context$rows)
   family$options[response_columns(family)] <- list(family$y)
   for (name in family_columns) {
     if (is.null(family$options[[name]])) next
     x <- if (observed) new_row_argument(fit, name, context) else rep(1, context$rows)
+    if (!is.null(family[["own"]])) x[!family$own | (is.na(x) & !takes_column(fitted, name))] <- 1
     bad <- which(!is.finite(x) | x < 0 | (name == "Ntrials" & !is_whole(x)) | (name == "scale" & x == 0))
     if (length(bad)) {
       abort("data", "`", name, "` is ", x[bad[1L]], " in `newdata` (", name_rows(bad), "). Correct it.")

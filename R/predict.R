@@ -7,7 +7,8 @@
 #' A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the
 #' hyperparameters. Rows with the same new level share its effect. The sum-to-zero constraints stay on the fitted
 #' periods, and `scale.model` keeps the fit's factor. A refit with the new rows and a missing response spreads both over
-#' the future too, so it differs slightly. A row whose index is `NA` leaves that term out.
+#' the future too, so with a Type II or IV interaction it differs, in the fitted rows as well, by up to about 0.2
+#' standard deviations (more with a second-order walk). A row whose index is `NA` leaves that term out.
 #'
 #' Graphs, `Cmatrix` terms, cyclic terms and exchangeable groups cannot take new levels, nor can a fixed factor.
 #'
@@ -26,6 +27,8 @@
 #'   scale of `summary.fitted.values` (a relative risk, probability or mean); or `"observation"` for a new response.
 #' @param draws A whole number: return this many joint draws instead of a summary.
 #' @param quantiles Numbers between 0 and 1: the quantiles of the summary.
+#' @param family Numbers, for a fit with several families: the number of the one that the rows of `newdata` follow, or
+#'   one for each row.
 #' @param ... Unused.
 #' @return A data frame with a row for each row of `newdata`, and the columns `mean`, `sd`, `0.025quant`, `0.5quant`
 #'   and `0.975quant`. With `draws`, a matrix with those rows and a column for each draw.
@@ -50,7 +53,7 @@
 #' @importFrom stats predict
 #' @export
 predict.lagom <- function(object, newdata = NULL, type = c("link", "response", "observation"), draws = NULL,
-                          quantiles = c(0.025, 0.5, 0.975), ...) {
+                          quantiles = c(0.025, 0.5, 0.975), family = NULL, ...) {
   check_fit(object, "object")
   check_no_dots("predict()", ...)
   type <- match_choice(type, c("link", "response", "observation"), "type")
@@ -59,17 +62,23 @@ predict.lagom <- function(object, newdata = NULL, type = c("link", "response", "
     if (!missing(quantiles)) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
   }
   quantiles <- as.double(check_quantiles(quantiles))
-  rows <- optional_rows(object, newdata, observed = type == "observation")
-  families <- (rows$extended %||% object$.model$spec)$families
-  if (!is.null(draws)) {
+  if (is.null(newdata) && !is.null(family)) abort("argument", "`family` is for the rows of `newdata`. Give both.")
+  rows <- if (!is.null(newdata)) new_rows(object, newdata, observed = type == "observation", family)
+  spec <- rows$extended %||% object$.model$spec
+  if (type == "observation" && !is.null(rows) && anyNA(row_families(spec$families))) refuse_unassigned()
+  links <- if (type == "response") row_links(object, rows) else "identity"
+  values <- if (!is.null(draws)) {
     predictors <- predictor_draws(object, draws, rows)
-    return(switch(type,
+    switch(type,
       link = predictors$mean,
-      response = inverse_link(object)(predictors$mean),
-      observation = response_step("simulate", families, predictors, seed = draw_seed())
-    ))
+      response = inverse_link(predictors$mean, links),
+      observation = response_step("simulate", spec$families, predictors, seed = draw_seed())
+    )
+  } else if (type == "observation") {
+    values <- response_step("predictive", spec$families, predictor_marginals(object, rows), quantiles = quantiles)
+    summary_table(values, summary_columns(quantiles))
+  } else {
+    summarise_predictors(predictor_marginals(object, rows), links, quantiles)
   }
-  predictors <- predictor_marginals(object, rows)
-  if (type != "observation") return(summarise_predictors(object, predictors, type, quantiles))
-  summary_table(response_step("predictive", families, predictors, quantiles = quantiles), summary_columns(quantiles))
+  if (is.null(spec[["A"]])) values else values[data_rows(spec), , drop = FALSE]
 }

@@ -87,6 +87,7 @@ fitted_twins <- function(rows) {
 subset_families <- function(families, at) {
   lapply(families, function(family) {
     family$y <- family$y[at]
+    family$own <- family[["own"]][at]
     given <- c(intersect(family_columns, names(family$options)), response_columns(family))
     family$options[given] <- lapply(family$options[given], `[`, at)
     family
@@ -97,11 +98,13 @@ subset_rows <- function(spec, at) {
   spec$offset <- spec$offset[at]
   spec$fixed$x <- spec$fixed$x[at, , drop = FALSE]
   spec$families <- subset_families(spec$families, at)
-  spec$terms <- lapply(spec$terms, function(term) {
-    by_row <- intersect(c("index", "weights", "group", "replicate"), names(term))
-    replace(term, by_row, lapply(term[by_row], `[`, at))
-  })
+  spec$terms <- lapply(spec$terms, subset_term, at)
   spec
+}
+
+subset_term <- function(term, at) {
+  by_row <- intersect(c("index", "weights", "group", "replicate"), names(term))
+  replace(term, by_row, lapply(term[by_row], `[`, at))
 }
 
 # The smallest model of these rows' observations.
@@ -116,10 +119,16 @@ family_hyper_count <- function(families) sum(predict_step("hypers", list(model =
 # Runs a step that concerns observations. It needs only their family, whose hyperparameters come first.
 response_step <- function(step, families, predictors, ..., weights = NULL) {
   predictors$theta <- predictors$theta[seq_len(family_hyper_count(families)), , drop = FALSE]
-  predict_step(step, list(model = family_model(families, weights), ...), predictors)
+  values <- predict_step(step, list(model = family_model(families, weights), ...), predictors)
+  values[is.na(row_families(families)), ] <- NA
+  values
 }
 
-inverse_link <- function(fit) stats::make.link(fit$.model$links)$linkinv
+# `eta` has a row for each of `links`.
+inverse_link <- function(eta, links) {
+  for (link in unique(links)) eta[links == link, ] <- stats::make.link(link)$linkinv(eta[links == link, ])
+  eta
+}
 
 summary_columns <- function(quantiles) c("mean", "sd", sprintf("%squant", format_each(quantiles)))
 
@@ -131,12 +140,9 @@ summarise_draws <- function(draws, quantiles) {
   summary_table(unname(cbind(centre, spread, levels)), summary_columns(quantiles))
 }
 
-summarise_predictors <- function(fit, predictors, type, quantiles) {
-  if (is.null(predictors[["sd"]])) {
-    return(summarise_draws(if (type == "link") predictors$mean else inverse_link(fit)(predictors$mean), quantiles))
-  }
-  link <- if (type == "link") "identity" else fit$.model$links
-  values <- predict_step("summary", predictors, list(link = link, quantiles = quantiles))
+summarise_predictors <- function(predictors, links, quantiles) {
+  if (is.null(predictors[["sd"]])) return(summarise_draws(inverse_link(predictors$mean, links), quantiles))
+  values <- predict_step("summary", predictors, list(link = links, quantiles = quantiles))
   summary_table(values, summary_columns(quantiles))
 }
 

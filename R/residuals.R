@@ -24,11 +24,12 @@ residuals.lagom <- function(object, type = c("response", "pearson", "deviance", 
   check_fit(object, "object")
   check_no_dots("residuals()", ...)
   type <- match_choice(type, c("response", "pearson", "deviance", "quantile"), "type")
-  y <- object$.model$spec$families[[1L]]$y
+  rows <- data_rows(object$.model$spec)
+  y <- response_values(object$.model$spec$families)[rows]
   at <- if (type != "response") plug_in(object, seed = if (type == "quantile") draw_seed() else 0)
   residuals <- switch(type,
     response = y - stats::fitted(object, "observation"),
-    pearson = (y - at$mean) * sqrt((object$.model$spec$weights %||% 1) / at$variance),
+    pearson = (y - at$mean) * sqrt((object$.model$spec$weights[rows] %||% 1) / at$variance),
     deviance = sign(y - at$mean) * sqrt(at$deviance),
     quantile = stats::qnorm(pmin(pmax(at$cdf, 1e-16), 1 - 1e-16))
   )
@@ -41,5 +42,5 @@ plug_in <- function(fit, seed = 0) {
   point <- list(mean = eta, skewness = numeric(length(eta)), weights = 1, theta = matrix(as.double(fit$mode$theta)))
   spec <- fit$.model$spec
   values <- response_step("plug-in", spec$families, point, seed = seed, weights = spec$weights)
-  summary_table(values, c("mean", "variance", "log.likelihood", "deviance", "cdf"))
+  summary_table(values[data_rows(spec), , drop = FALSE], c("mean", "variance", "log.likelihood", "deviance", "cdf"))
 }

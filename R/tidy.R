@@ -36,12 +36,12 @@ tidy.lagom <- function(x, effects = "fixed", conf.int = TRUE, conf.level = 0.95,
       fixed = tidy_summary(x$summary.fixed, x$marginals.fixed, tails),
       hyperpar = tidy_summary(x$summary.hyperpar, x$marginals.hyperpar, tails),
       sd = tidy_summary(standard_deviations(x, tails), NULL, tails),
-      random = stack_tables(lapply(names(x$summary.random), tidy_term, x, tails))
+      random = stack_labelled(lapply(names(x$summary.random), tidy_term, x, tails))
     )
     if (NROW(table)) cbind(effect = effect, table)
   })
   empty <- cbind(effect = character(), tidy_summary(NULL, NULL, tails))
-  table <- stack_tables(c(list(empty), tables))
+  table <- stack_labelled(c(list(empty), tables))
   first <- c("effect", "term", "area", "period", "level", "group", "replicate", "part", "estimate", "std.error")
   table[c(intersect(first, names(table)), if (conf.int) c("conf.low", "conf.high"))]
 }
@@ -78,7 +78,7 @@ tidy_term <- function(name, fit, tails) {
 }
 
 # rbind() for tables that differ in their text columns.
-stack_tables <- function(tables) {
+stack_labelled <- function(tables) {
   tables <- Filter(Negate(is.null), tables)
   columns <- unique(unlist(lapply(tables, names)))
   complete <- function(table) {

@@ -22,13 +22,13 @@ default each is a fold of its own. For \code{"future"}, the number of successive
 \value{
 A list of class \code{lagom_cv}.
 \itemize{
-\item \code{scores}: a data frame with the number of rows scored, \code{n}, and their means of two proper scores, for which lower is
-better: \code{log.score} (minus the log predictive density) with its standard error \code{se}, and \code{crps} (the continuous
+\item \code{scores}: a data frame with the number of rows scored, \code{n}, and their means of two proper scores, for which lower
+is better: \code{log.score} (minus the log predictive density) with its standard error \code{se}, and \code{crps} (the continuous
 ranked probability score). Then \code{rmse}, and the \code{coverage} of 95\% predictive intervals. For \code{"future"} it has a row
 for each \code{horizon}.
 \item \code{folds}: the same for each fold that was refitted.
-\item \code{rows}: each prediction, with its \code{row} of the data, \code{fold}, \code{observed} response, predictive \code{mean}, \code{sd}, \code{lower} and
-\code{upper}, its scores, and \code{pit}, the predictive probability of a response no larger.
+\item \code{rows}: each prediction, with its \code{row} of the data, \code{fold}, \code{observed} response, predictive \code{mean}, \code{sd}, \code{lower}
+and \code{upper}, its scores, and \code{pit}, the predictive probability of a response no larger.
 }
 }
 \description{

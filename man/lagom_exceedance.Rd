@@ -12,7 +12,7 @@ lagom_exceedance(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=lagom]{lagom()}}.}
+\item{fit}{A fit from \code{\link[=lagom]{lagom()}} or \code{\link[=lagom_partition]{lagom_partition()}}.}
 
 \item{threshold}{One number, on the scale that \code{type} names.}
 

@@ -4,11 +4,20 @@
 \alias{lagom_parallel}
 \title{Run many fits on several processes or machines}
 \description{
-\code{\link[=lagom_battery]{lagom_battery()}}, \code{\link[=lagom_cv]{lagom_cv()}} and \code{\link[=lagom_sensitivity]{lagom_sensitivity()}} run their fits under the plan of the 'future' package, if
-one is set. \code{future::plan("multisession")}, a cluster, or a scheduler's plan from 'future.batchtools' is all that
-changes. The workers need lagom installed.
+These functions run their work under the plan of the 'future' package, if one is set. \code{future::plan("multisession")},
+a cluster, or a scheduler's plan from 'future.batchtools' is all that changes. The workers need lagom installed.
 }
 \details{
+\tabular{ll}{
+   Function \tab One task is \cr
+   \code{\link[=lagom_battery]{lagom_battery()}} \tab A model \cr
+   \code{\link[=lagom_cv]{lagom_cv()}} \tab A fold \cr
+   \code{\link[=lagom_sensitivity]{lagom_sensitivity()}} \tab A fit under another prior \cr
+   \code{\link[=lagom_simulation]{lagom_simulation()}} \tab A simulated data set \cr
+   \code{\link[=lagom_partition]{lagom_partition()}} \tab A region of the map, sent with only its own rows and graph \cr
+   \code{\link[=lagom]{lagom()}} with \code{method = "mcmc"} \tab A chain after warm-up, unless the run has a checkpoint; see \link{mcmc} \cr
+}
+
 \itemize{
 \item Results do not depend on the plan: each fit gets its seed before any starts.
 \item Each worker uses the cores that \code{future::availableCores()} gives it, which is one on a shared machine.

@@ -14,8 +14,8 @@
 \item \code{"response"}: on the scale of the response.
 \item \code{"pearson"}: divided by the family's standard deviation.
 \item \code{"deviance"}: the signed root of the row's deviance.
-\item \code{"quantile"}: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it is
-randomised within the jump, and follows \code{\link[=set.seed]{set.seed()}}.
+\item \code{"quantile"}: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it
+is randomised within the jump, and follows \code{\link[=set.seed]{set.seed()}}.
 }}
 
 \item{...}{Unused.}

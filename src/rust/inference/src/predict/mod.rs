@@ -63,8 +63,8 @@ fn summary(spec: &Reader) -> Result<Value> {
     };
     let parts: Vec<Moments> = (0..predictors.weights.len()).map(part).collect();
     let mixture = Mixture { weights: predictors.weights, parts: parts.iter().collect(), skewness: predictors.skewness };
-    let link = crate::posterior::link_named(spec.text("link")?.unwrap_or("identity"))?;
-    Ok(mixture.transformed(&vec![link; rows], spec.required("quantiles")?))
+    let links = spec.texts("link")?.iter().cycle().take(rows).map(|name| crate::posterior::link_named(name));
+    Ok(mixture.transformed(&links.collect::<Result<Vec<_>>>()?, spec.required("quantiles")?))
 }
 
 /// For every hyperparameter: its term (0 for a family), whether it is a log precision, and whether it is free.
