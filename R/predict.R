@@ -7,8 +7,8 @@
 #' A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the
 #' hyperparameters. Rows with the same new level share its effect. The sum-to-zero constraints stay on the fitted
 #' periods, and `scale.model` keeps the fit's factor. A refit with the new rows and a missing response spreads both over
-#' the future too, so with a Type II or IV interaction it differs, in the fitted rows as well, by up to about 0.2
-#' standard deviations (more with a second-order walk). A row whose index is `NA` leaves that term out.
+#' the future too, so with a Type II or IV interaction it differs, in the fitted rows as well: at worst by 0.2 to
+#' 0.3 standard deviations, or 0.5 with a second-order walk. A row whose index is `NA` leaves that term out.
 #'
 #' Graphs, `Cmatrix` terms, cyclic terms and exchangeable groups cannot take new levels, nor can a fixed factor.
 #'

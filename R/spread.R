@@ -96,9 +96,11 @@ run_futures <- function(tasks, fun, seeds) {
   options <- mget(c("scale.model.default", "inla.timeout"), options_in_force)
   outcomes <- vector("list", length(tasks))
   running <- list()
+  lost <- FALSE
   guard <- function(k, code) {
     tryCatch(code, error = function(e) {
       outcomes[[k]] <<- list(value = lost_worker(e))
+      lost <<- TRUE
       NULL
     })
   }
@@ -108,10 +110,13 @@ run_futures <- function(tasks, fun, seeds) {
     FALSE
   }
   wait_for <- function(most) {
-    while (length(running <<- Filter(collect, running)) > most) Sys.sleep(0.01)
+    while (length(running <<- Filter(collect, running)) > most * !lost) Sys.sleep(0.01)
+    # A dead worker would be handed the next task. Local ones can be replaced, once the others have finished.
+    if (lost && inherits(future::plan(), "multisession")) restart_plan()
+    lost <<- FALSE
   }
   for (k in seq_along(tasks)) {
-    wait_for(future::nbrOfWorkers() - 1)
+    wait_for(min(future::nbrOfWorkers(), length(tasks)) - 1)
     globals <- list(run = run_on_worker, arguments = list(tasks[[k]], fun, seeds[k], options))
     code <- quote(do.call(run, arguments, quote = TRUE))
     started <- guard(k, future::future(code, substitute = FALSE, globals = globals, seed = NULL))
@@ -119,6 +124,12 @@ run_futures <- function(tasks, fun, seeds) {
   }
   wait_for(0)
   outcomes
+}
+
+restart_plan <- function() {
+  plans <- future::plan("list")
+  future::plan("sequential")
+  future::plan(plans)
 }
 
 lost_worker <- function(error) {
