@@ -26,7 +26,7 @@ RSCRIPT = R_LIBS="$$PWD/out/library$${R_LIBS:+:$$R_LIBS}" Rscript
 
 demo: local
 	mkdir -p out/demo
-	$(RSCRIPT) inst/demo/flu.R out/demo
+	$(RSCRIPT) inst/examples/flu.R out/demo
 
 test: test-rust test-r
 
