@@ -1,7 +1,5 @@
 //! Penalised-complexity priors (Simpson et al. 2017): exponential in a distance from a base model.
 
-use std::f64::consts::{LN_2, SQRT_2};
-
 use super::{Input, Prior};
 use crate::special::{bisect, digamma, softplus};
 use crate::{fail, Result, Transform};
@@ -25,33 +23,50 @@ pub(super) fn precision(input: &Input) -> Result<Prior> {
     Prior::proper(move |theta| (0.5 * rate).ln() - rate * (-0.5 * theta).exp() - 0.5 * theta)
 }
 
-/// `P(|rho| > u) = alpha`, with distance `sqrt(-ln(1 - rho^2))`.
+/// The least value of a correlation, and the shift of its logit.
+fn correlation_range(input: &Input, name: &str) -> Result<(f64, f64)> {
+    match input.transform {
+        Transform::Logistic { lower, shift } => Ok((lower, shift)),
+        _ => fail!(Argument, "the prior \"{name}\" is for a correlation. For a precision, use \"pc.prec\"."),
+    }
+}
+
+/// `P(|rho| > u) = alpha`, with distance `sqrt(-ln(1 - rho^2))`. The negative side ends where the range of `rho` does.
 pub(super) fn correlation_from_zero(input: &Input) -> Result<Prior> {
     let (u, alpha) = tail_statement(input, "pc.cor0", 0.0, 1.0)?;
-    let rate = -alpha.ln() / (-(-u * u).ln_1p()).sqrt();
-    let transform = input.transform;
-    let sides = if transform == Transform::PROBABILITY { 1.0 } else { 2.0 };
+    let (lower, shift) = correlation_range(input, "pc.cor0")?;
+    let beyond = |rate: f64, rho: f64| (-rate * (-(-rho * rho).ln_1p()).sqrt()).exp();
+    let tail =
+        |rate| (beyond(rate, u) + (beyond(rate, u) - beyond(rate, lower)).max(0.0)) / (2.0 - beyond(rate, lower));
+    let rate = bisect(-20.0, 20.0, |r| alpha - tail(r.exp())).exp();
+    let constant = (rate / (2.0 - beyond(rate, lower))).ln();
     Prior::proper(move |theta| {
-        let theta = if sides == 2.0 { theta.clamp(-30.0, 30.0) } else { theta.min(30.0) };
-        let (rho, slope) = if sides == 2.0 { Transform::CORRELATION } else { transform }.apply(theta);
-        let distance = (-(-rho * rho).ln_1p()).sqrt();
+        let (log_above, log_below) = ((1.0 - lower).ln() - softplus(shift - theta), -softplus(theta - shift));
+        let rho = lower + log_above.exp();
+        // ln(1 + rho), and then ln(1 - rho^2), without cancellation at either end or at zero.
+        let log_sum = if lower == -1.0 { log_above } else { rho.ln_1p() };
+        let log_complement =
+            if rho.abs() < 0.5 { (-rho * rho).ln_1p() } else { log_sum + (1.0 - lower).ln() + log_below };
+        let distance = (-log_complement).sqrt();
         let ratio = if rho.abs() < 1e-8 { 1.0 } else { rho.abs() / distance };
-        (rate / sides * ratio * slope / (1.0 - rho * rho)).ln() - rate * distance
+        constant + ratio.ln() + log_above + log_below - log_complement - rate * distance
     })
 }
 
 /// `P(rho > u) = alpha`, with distance `sqrt(1 - rho)`.
 pub(super) fn correlation_from_one(input: &Input) -> Result<Prior> {
-    let (u, alpha) = tail_statement(input, "pc.cor1", -1.0, 1.0)?;
-    if alpha <= ((1.0 - u) / 2.0).sqrt() {
-        fail!(Argument, "the prior \"pc.cor1\" needs alpha > sqrt((1 - u) / 2), but `param` is c({u}, {alpha}).");
+    let (lower, shift) = correlation_range(input, "pc.cor1")?;
+    let (u, alpha) = tail_statement(input, "pc.cor1", lower, 1.0)?;
+    let (stated, farthest) = ((1.0 - u).sqrt(), (1.0 - lower).sqrt());
+    if alpha <= stated / farthest {
+        fail!(Argument, "the prior \"pc.cor1\" needs alpha > {:.3} when u is {u}, not {alpha}.", stated / farthest);
     }
     let mass = |rate: f64, distance: f64| -(-rate * distance).exp_m1();
-    let rate = bisect(-20.0, 20.0, |r| mass(r.exp(), (1.0 - u).sqrt()) / mass(r.exp(), SQRT_2) - alpha).exp();
-    let constant = (0.5 * rate / mass(rate, SQRT_2)).ln();
+    let rate = bisect(-20.0, 20.0, |r| mass(r.exp(), stated) / mass(r.exp(), farthest) - alpha).exp();
+    let constant = (0.5 * rate / mass(rate, farthest)).ln();
     Prior::proper(move |theta| {
-        let log_distance = 0.5 * (LN_2 - softplus(theta));
-        constant - rate * log_distance.exp() + log_distance - softplus(-theta)
+        let log_distance = farthest.ln() - 0.5 * softplus(theta - shift);
+        constant - rate * log_distance.exp() + log_distance - softplus(shift - theta)
     })
 }
 
