@@ -9,16 +9,49 @@ read_terms <- function(calls, context) {
   names <- vapply(terms, `[[`, "", "name")
   if (anyDuplicated(names)) {
     name <- names[anyDuplicated(names)]
-    abort("argument", "Two terms use `", name, "`. Copy the column, as in data$", name, "2 <- data$", name, ", for one of them.")
+    abort(
+      "argument", "Two terms use `", name, "`. Copy the column, as in data$", name, "2 <- data$", name,
+      ", for one of them."
+    )
   }
-  context$terms <- stats::setNames(terms, names)
+  context$terms <- order_terms(stats::setNames(terms, names))
   context$graphs <- new.env(parent = emptyenv())
-  lapply(context$terms, function(term) if (term$model == "st") interaction_term(term, context) else indexed_term(term, context))
+  built <- stats::setNames(list(), character())
+  for (term in context$terms) {
+    built[[term$name]] <- switch(term$model,
+      st = interaction_term(term, context),
+      copy = copy_term(term, built, context),
+      indexed_term(term, context)
+    )
+  }
+  built
 }
 
 # `columns` are the unnamed arguments, evaluated; `options` the named ones.
 evaluate_term <- function(call, context) {
   kind <- term_function(call)
+  arguments <- as.list(call)[-1L]
+  roles <- argument_roles(call, kind)
+  keys <- roles$keys
+  unnamed <- roles$unnamed
+  variables <- vapply(arguments[unnamed], index_name, "", USE.NAMES = FALSE)
+  label <- paste0(kind, "(", paste(variables, collapse = ", "), ")")
+  values <- lapply(arguments, evaluate_column, context$data, context$env, label)
+  options <- stats::setNames(values[-unnamed], keys[-unnamed])
+  model <- if (kind == "st") "st" else options[["model"]] %||% if (is.null(options[["copy"]])) "iid" else "copy"
+  if (!is.character(model) || length(model) != 1L || (kind == "f" && model %in% c("st", NA))) {
+    abort("unsupported", "In ", label, ": `model` must be the name of one model, such as \"iid\".")
+  }
+  if (kind == "f") options$model <- NULL
+  list(
+    name = if (kind == "st") paste(variables, collapse = ":") else variables[1L], label = label, model = model,
+    variables = variables, columns = unname(values[unnamed]), options = options,
+    expressions = c(list(columns = unname(arguments[unnamed])), arguments[keys %in% c("group", "replicate")])
+  )
+}
+
+# The name of each argument of a term, and the positions of those that are its columns.
+argument_roles <- function(call, kind) {
   arguments <- as.list(call)[-1L]
   keys <- names(arguments) %||% rep("", length(arguments))
   if (kind == "st") {
@@ -31,20 +64,8 @@ evaluate_term <- function(call, context) {
     usage <- if (kind == "st") "an area and a time" else "an index and, optionally, weights"
     abort("argument", "`", abbreviate_code(call), "` must have ", usage, ". Name its other arguments.")
   }
-  variables <- vapply(arguments[unnamed], index_name, "", USE.NAMES = FALSE)
-  label <- paste0(kind, "(", paste(variables, collapse = ", "), ")")
-  values <- lapply(arguments, evaluate_column, context$data, context$env, label)
-  options <- stats::setNames(values[-unnamed], keys[-unnamed])
-  model <- if (kind == "st") "st" else options[["model"]] %||% "iid"
-  if (!is.character(model) || length(model) != 1L || (kind == "f" && model %in% c("st", NA))) {
-    abort("unsupported", "In ", label, ": `model` must be the name of one model, such as \"iid\".")
-  }
-  if (kind == "f") options$model <- NULL
-  list(
-    name = if (kind == "st") paste(variables, collapse = ":") else variables[1L], label = label, model = model,
-    variables = variables, columns = unname(values[unnamed]), options = options,
-    expressions = c(list(columns = unname(arguments[unnamed])), arguments[keys %in% c("group", "replicate")])
-  )
+  check_once(keys[-unnamed], abbreviate_code(call))
+  list(keys = keys, unnamed = unnamed)
 }
 
 # The model's own name and the kind of its levels, asked of the engine once.
@@ -62,7 +83,7 @@ describe_model <- function(term) {
 indexed_term <- function(term, context) {
   model <- describe_model(term)
   if (model$name == "linear") return(linear_term(term, context))
-  options <- term$options
+  options <- if (model$levels == "nodes") numbered_options(model$name, term$options, term$label) else term$options
   x <- check_rows(term$columns[[1L]], term$name, context$rows)
   if (!is.null(options[["n"]])) check_count(options[["n"]], "n", most = 1e7)
   values <- options[["values"]] %||% if (model$levels != "graph") seq_len(options[["n"]] %||% 0L)
@@ -79,17 +100,18 @@ indexed_term <- function(term, context) {
     line = line_levels(x, values %||% if (shared) shared_values(term$name, context), term$name, fill = shared),
     steps = step_levels(x, values, term$name, fill = !context$inla),
     graph = if (is.null(values)) match_areas(x, graph, term$name) else positional_levels(x, values, graph$n, term$name),
+    nodes = positional_levels(x, options[["values"]], options[["n"]], term$name),
+    measured = measured_levels(term, x, options[["values"]], context),
     matrix = positional_levels(x, values, options$Cmatrix$size, term$name)
   )
   if (!is.null(options[["n"]]) && options[["n"]] != length(levels$id)) {
-    abort("argument", "In ", term$label, ": `n` is ", options[["n"]], ", but the term has ", length(levels$id), " levels.")
+    abort(
+      "argument", "In ", term$label, ": `n` is ", options[["n"]], ", but the term has ", length(levels$id), " levels."
+    )
   }
   options$extraconstr <- constraint_spec(options[["extraconstr"]], term$label)
   copies <- read_copies(term, context)
-  weights <- if (length(term$columns) == 2L) {
-    given <- read_row_argument(term$columns[[2L]], term$variables[2L], context$rows)
-    complete_covariate(replace(given, is.na(levels$index), 0), term$variables[2L], context$na)
-  }
+  weights <- term_weights(term, levels$index, context)
   read_here <- c(
     "values", "n", "group", "ngroup", "control.group", "replicate", "nrep", "graph.file", "cdf", "vb.correct", "debug"
   )
@@ -104,6 +126,12 @@ indexed_term <- function(term, context) {
   )
 }
 
+term_weights <- function(term, index, context) {
+  if (length(term$columns) < 2L) return(NULL)
+  given <- read_row_argument(term$columns[[2L]], term$variables[2L], context$rows)
+  complete_covariate(replace(given, is.na(index), 0), term$variables[2L], context$na)
+}
+
 linear_term <- function(term, context) {
   options <- term$options
   unknown <- setdiff(names(options), c("mean.linear", "prec.linear"))
@@ -113,7 +141,9 @@ linear_term <- function(term, context) {
     abort("argument", "In ", term$label, ": `mean.linear` and `prec.linear` must be numbers, the second not negative.")
   }
   read <- function(x, name) complete_covariate(read_row_argument(x, name, context$rows), name, context$na)
-  list(x = Reduce(`*`, Map(read, term$columns, term$variables)), prior = prior, info = term[c("variables", "expressions")])
+  list(
+    x = Reduce(`*`, Map(read, term$columns, term$variables)), prior = prior, info = term[c("variables", "expressions")]
+  )
 }
 
 read_copies <- function(term, context) {
@@ -125,19 +155,9 @@ read_copies <- function(term, context) {
     }
   }
   if (!is.null(options[["group"]])) {
-    control <- options[["control.group"]]
-    if (length(control) && !is.list(control)) abort("argument", "In ", term$label, ": `control.group` must be a list.")
-    x <- check_rows(options[["group"]], "group", context$rows)
-    if (is.null(control[["graph"]])) {
-      ordered <- isTRUE(control[["model"]] %in% c("ar1", "ar", "rw1", "rw2"))
-      levels <- copy_levels(x, options[["ngroup"]], "group", ordered)
-    } else {
-      graph <- lagom_graph(control[["graph"]])
-      levels <- match_areas(x, graph, "group")
-      control$graph <- graph_spec(graph)
-    }
-    spec <- list(group = levels$index, groups = length(levels$id), control.group = control)
-    info$groups <- levels$id
+    groups <- read_groups(term, context)
+    spec <- list(group = groups$index, groups = length(groups$id), control.group = groups$control)
+    info$groups <- groups$id
   }
   if (!is.null(options[["replicate"]])) {
     x <- check_rows(options[["replicate"]], "replicate", context$rows)
@@ -148,6 +168,25 @@ read_copies <- function(term, context) {
   list(spec = spec, info = info)
 }
 
+read_groups <- function(term, context) {
+  options <- term$options
+  control <- options[["control.group"]]
+  if (length(control) && !is.list(control)) abort("argument", "In ", term$label, ": `control.group` must be a list.")
+  x <- check_rows(options[["group"]], "group", context$rows)
+  if (is.null(control[["graph"]])) {
+    ordered <- isTRUE(tolower(control[["model"]]) %in% c("ar1", "ar", "rw1", "rw2"))
+    levels <- copy_levels(x, options[["ngroup"]], "group", ordered)
+  } else {
+    graph <- lagom_graph(control[["graph"]])
+    levels <- match_areas(x, graph, "group")
+    if (!identical(as.double(options[["ngroup"]] %||% graph$n), as.double(graph$n))) {
+      abort("argument", "In ", term$label, ": `ngroup` must be the size of the groups' graph, ", graph$n, ".")
+    }
+    control$graph <- graph_spec(graph)
+  }
+  c(levels, list(control = control))
+}
+
 interaction_term <- function(term, context) {
   options <- term$options
   area <- check_rows(term$columns[[1L]], term$variables[1L], context$rows)
@@ -155,7 +194,8 @@ interaction_term <- function(term, context) {
   if (is.numeric(options[["type"]])) options$type <- as.character(options$type)
   in_space <- isTRUE(toupper(options[["type"]]) %in% c("III", "IV", "3", "4"))
   graph <- graph_of(term, area, context, needed = in_space)
-  areas <- if (is.null(graph)) label_levels(area, NULL, term$variables[1L]) else match_areas(area, graph, term$variables[1L])
+  variable <- term$variables[1L]
+  areas <- if (is.null(graph)) label_levels(area, NULL, variable) else match_areas(area, graph, variable)
   periods <- line_levels(time, shared_values(term$variables[2L], context), term$variables[2L], fill = TRUE)
   options$graph <- if (in_space) graph_spec(graph)
   list(
@@ -165,7 +205,8 @@ interaction_term <- function(term, context) {
       options = options[!names(options) %in% c("values", "cdf")]
     ),
     info = c(term[c("variables", "expressions")], list(
-      model = "st", levels = "cells", type = options[["type"]], id = areas$id, groups = periods$id, cdf = options[["cdf"]]
+      model = "st", levels = "cells", type = options[["type"]], id = areas$id, groups = periods$id,
+      cdf = options[["cdf"]]
     ))
   )
 }

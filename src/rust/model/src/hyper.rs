@@ -1,19 +1,29 @@
 //! Hyperparameters: their defaults, and the user's changes to them.
 
 use crate::error::fold;
+use crate::prior::joint::{self, JointDensity};
 use crate::prior::{Prior, Subject};
 use crate::special::logistic_pair;
-use crate::{fail, Reader, Result};
+use crate::{fail, Model, Reader, Result};
 
 /// The increasing map from the internal, unbounded scale to the one that users read.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Transform {
     Identity,
     Exp,
+    /// `exp(rate * theta)`.
+    ScaledExp {
+        rate: f64,
+    },
     /// Onto `(lower, 1)`, with zero mapped to `lower + (1 - lower) / (1 + exp(shift))`.
     Logistic {
         lower: f64,
         shift: f64,
+    },
+    /// Onto `(lower, upper)`: by the logistic function, or by the exponential if `upper` is infinite.
+    Interval {
+        lower: f64,
+        upper: f64,
     },
 }
 
@@ -26,6 +36,12 @@ impl Transform {
         match self {
             Self::Identity => (theta, 1.0),
             Self::Exp => (theta.exp(), theta.exp()),
+            Self::ScaledExp { rate } => ((rate * theta).exp(), rate * (rate * theta).exp()),
+            Self::Interval { lower, upper } if upper.is_infinite() => (lower + theta.exp(), theta.exp()),
+            Self::Interval { lower, upper } => {
+                let (p, q) = logistic_pair(theta);
+                (lower + (upper - lower) * p, (upper - lower) * p * q)
+            }
             Self::Logistic { lower, shift } => {
                 let (p, q) = logistic_pair(theta - shift);
                 (lower + (1.0 - lower) * p, (1.0 - lower) * p * q)
@@ -75,17 +91,46 @@ pub struct Hyper {
     /// See [`Declaration::scales`].
     pub scales: bool,
     prior: Prior,
+    joint: Option<Member>,
+}
+
+/// A hyperparameter's place among the `count` consecutive ones that share a prior.
+struct Member {
+    log_density: JointDensity,
+    place: usize,
+    count: usize,
+}
+
+impl Model {
+    /// The log prior density of the free hyperparameters, given all of them on the internal scale. As in R-INLA, a
+    /// joint prior is not normalised again when some of its members are fixed.
+    pub fn log_hyperprior(&self, theta: &[f64]) -> f64 {
+        let first_free = |&&j: &&usize| {
+            let place = self.hypers[j].joint.as_ref().map_or(0, |member| member.place);
+            self.hypers[j - place..j].iter().all(|hyper| hyper.fixed)
+        };
+        self.free.iter().filter(first_free).map(|&j| self.prior_factor(theta, j, 0.0)).sum()
+    }
+
+    /// The first and second derivatives of [`Model::log_hyperprior`] in hyperparameter `j`.
+    pub fn hyperprior_slopes(&self, theta: &[f64], j: usize) -> [f64; 2] {
+        // Priors are smooth functions, some typed by the user; five points give about eleven digits.
+        const STEP: f64 = 2e-3;
+        let [a, b, c, d, e] = [-2.0, -1.0, 0.0, 1.0, 2.0].map(|k| self.prior_factor(theta, j, k * STEP));
+        [(8.0 * (d - b) - (e - a)) / (12.0 * STEP), (b - 2.0 * c + d) / (STEP * STEP)]
+    }
+
+    /// The log of the prior that covers hyperparameter `j`, with that one moved by `shift`.
+    fn prior_factor(&self, theta: &[f64], j: usize, shift: f64) -> f64 {
+        let Some(member) = &self.hypers[j].joint else { return self.hypers[j].log_density(theta[j] + shift) };
+        let mut shared = theta[j - member.place..][..member.count].to_vec();
+        shared[member.place] += shift;
+        (member.log_density)(&shared)
+    }
 }
 
 impl Hyper {
-    /// The log prior density on the internal scale, with its first and second derivatives.
-    pub fn log_prior(&self, theta: f64) -> [f64; 3] {
-        // Priors are smooth scalar functions, some typed by the user; five points give about eleven digits.
-        const STEP: f64 = 2e-3;
-        let [a, b, c, d, e] = [-2.0, -1.0, 0.0, 1.0, 2.0].map(|k| self.log_density(theta + k * STEP));
-        [c, (8.0 * (d - b) - (e - a)) / (12.0 * STEP), (b - 2.0 * c + d) / (STEP * STEP)]
-    }
-
+    /// The marginal log prior density on the internal scale. Fits need [`Model::log_hyperprior`], not a sum of these.
     pub fn log_density(&self, theta: f64) -> f64 {
         (self.prior.log_density)(theta)
     }
@@ -108,8 +153,12 @@ struct Request<'a> {
 /// Applies `hyper` and its shorthands `prior`, `param`, `initial` and `fixed` to the declarations.
 pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, subject: Subject) -> Result<Vec<Hyper>> {
     let mut requests = shorthands(declared, options)?;
+    let mut seen = vec![false; declared.len()];
     for (k, (key, settings)) in options.list("hyper")?.items().iter().enumerate() {
         let j = find(declared, key, k)?;
+        if std::mem::replace(&mut seen[j], true) {
+            fail!(Argument, "`hyper` sets \"{}\" twice. Remove one.", key_of(declared, j));
+        }
         let settings = Reader::new(settings, &format!("hyper${key}"))?;
         let request = &mut requests[j];
         request.prior = settings.text("prior")?.or(request.prior);
@@ -118,11 +167,35 @@ pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, su
         request.fixed = settings.flag("fixed")?.or(request.fixed);
         settings.finish(&format!("`hyper${key}`, which takes prior, param, initial and fixed"))?;
     }
-    let build = |(declaration, request): (&Declaration, Request)| {
+    // What is left of a joint prior, which an earlier hyperparameter named.
+    let mut pending = Vec::new();
+    let build = |(j, (declaration, request)): (usize, (&Declaration, Request))| {
         let (default, default_param) = declaration.prior;
         let prior = request.prior.unwrap_or(default);
         let param = request.param.or((Prior::same(prior, default)).then_some(default_param));
         let fixed = request.fixed.unwrap_or(declaration.fixed);
+        let (key, none) = (key_of(declared, j), Prior::same(prior, "none"));
+        if !pending.is_empty() {
+            if (request.prior.is_some() && !none) || request.param.is_some_and(|param| !param.is_empty()) {
+                fail!(Argument, "\"{key}\" shares a joint prior. Give `prior` and `param` only for its first member.");
+            }
+        } else if let Some(row) = joint::find(prior) {
+            if row.tied && !Prior::same(prior, default) {
+                fail!(Argument, "the prior \"{prior}\" does not suit \"{key}\", whose default is \"{default}\".");
+            }
+            let joint::Joint { log_density, marginals } = (row.build)(param.unwrap_or(&[]), declared.len() - j)?;
+            let count = marginals.len();
+            let member = |(place, prior)| (prior, Some(Member { log_density: log_density.clone(), place, count }));
+            pending = marginals.into_iter().enumerate().map(member).rev().collect();
+        }
+        let (prior, joint) = match pending.pop() {
+            Some(shared) => shared,
+            None if none && fixed => (Prior::new("flat", None, declaration.transform, subject)?, None),
+            None if none => {
+                fail!(Argument, "no joint prior covers \"{key}\". Give it a `prior` of its own, or fix it.")
+            }
+            None => (Prior::new(prior, param, declaration.transform, subject)?, None),
+        };
         Ok(Hyper {
             label: declaration.labels.0.replace("{}", name),
             internal_label: declaration.labels.1.replace("{}", name),
@@ -131,10 +204,15 @@ pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, su
             initial_given: request.initial.is_some(),
             fixed,
             scales: declaration.scales,
-            prior: Prior::new(prior, param, declaration.transform, subject)?,
+            prior,
+            joint,
         })
     };
-    declared.iter().zip(requests).map(build).collect()
+    declared.iter().zip(requests).enumerate().map(build).collect()
+}
+
+fn key_of(declared: &[Declaration], j: usize) -> String {
+    declared[j].keys.first().map_or_else(|| format!("theta{}", j + 1), |&key| key.into())
 }
 
 /// The declaration that the `k`th element of `hyper` refers to.
@@ -150,7 +228,7 @@ fn find(declared: &[Declaration], key: &str, k: usize) -> Result<usize> {
         Some(j) => Ok(j),
         None if declared.is_empty() => fail!(Unsupported, "there is no hyperparameter for `hyper` to set. Remove it."),
         None => {
-            let known: Vec<_> = declared.iter().map(|declaration| declaration.keys[0]).collect();
+            let known: Vec<_> = (0..declared.len()).map(|j| key_of(declared, j)).collect();
             fail!(Unsupported, "`hyper` has no element \"{key}\". Choose from: {}.", known.join(", "))
         }
     }
@@ -165,6 +243,9 @@ fn shorthands<'a>(declared: &[Declaration], options: &Reader<'a>) -> Result<Vec<
         if length > declared.len() {
             fail!(Argument, "`{name}` has {length} elements, but there are {} hyperparameters.", declared.len());
         }
+    }
+    if initial.iter().any(|x| x.is_infinite()) {
+        fail!(Argument, "`initial` must be finite. It is on the internal scale, where a large value is about 15.");
     }
     let mut param = options.numbers("param")?;
     for (j, (request, declaration)) in requests.iter_mut().zip(declared).enumerate() {

@@ -15,6 +15,7 @@ pub mod likelihood;
 mod model;
 mod observations;
 mod prior;
+mod projection;
 pub mod quadrature;
 pub mod special;
 mod term;

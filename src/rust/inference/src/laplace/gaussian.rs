@@ -42,6 +42,8 @@ pub(crate) struct Gaussian<'e> {
     pub factor: Factor<'e>,
     /// The posterior precision on the model's pattern.
     pub values: Vec<f64>,
+    /// See [`lagom_model::Model::prior_pull`].
+    pub pull: Vec<(usize, f64)>,
     /// The likelihood's curvature in the factor.
     pub factored: Vec<f64>,
     /// On the model's pattern, after [`Gaussian::invert`].
@@ -69,6 +71,7 @@ impl<'e> Gaussian<'e> {
             state,
             factor: Factor::new(&engine.system),
             values: vec![0.0; entries],
+            pull: Vec::new(),
             factored,
             covariance: vec![0.0; entries],
             variance,
@@ -84,6 +87,7 @@ impl<'e> Gaussian<'e> {
         (self.theta, self.sites) = (model.expand(free), None);
         self.likelihood = model.observations.given(&self.theta);
         model.prior_precision(&self.theta, &mut self.values);
+        self.pull = model.prior_pull(&self.theta);
     }
 
     /// A first field: one weighted least-squares step from each row's own best predictor, as `glm()` starts.
@@ -98,7 +102,7 @@ impl<'e> Gaussian<'e> {
             state.curvature[row] = (-second).max(0.0);
             state.first[row] = first + state.curvature[row] * (start - state.eta[row]);
         }
-        model.prior_gradient(&self.values, &x, &mut step);
+        model.prior_gradient(&self.values, &self.pull, &x, &mut step);
         model.design.add_transposed(&state.first, &mut step);
         self.refactor()?;
         self.factor.solve(&mut step);
@@ -115,7 +119,7 @@ impl<'e> Gaussian<'e> {
     fn evaluate_trial(&mut self) {
         let (model, trial) = (&self.engine.model, &mut self.trial);
         model.predictor(&trial.x, &mut trial.eta);
-        trial.log_density = model.prior_gradient(&self.values, &trial.x, &mut trial.gradient);
+        trial.log_density = model.prior_gradient(&self.values, &self.pull, &trial.x, &mut trial.gradient);
         for row in model.observations.rows() {
             let [kernel, first, second, third, _] = self.likelihood.slopes(row, trial.eta[row]);
             trial.log_density += kernel;
@@ -234,8 +238,7 @@ impl<'e> Gaussian<'e> {
     /// The part of the joint log density that does not depend on the field.
     pub fn log_constant(&self) -> f64 {
         let model = &self.engine.model;
-        let prior: f64 = model.free.iter().map(|&j| model.hypers[j].log_density(self.theta[j])).sum();
-        prior
+        model.log_hyperprior(&self.theta)
             + model.log_normaliser(&self.theta)
             + model.observations.rows().map(|row| self.likelihood.constant(row)).sum::<f64>()
     }

@@ -2,7 +2,7 @@
 
 use lagom_linalg::dense::{axpy, dot};
 use lagom_model::dual::Dual;
-use lagom_model::{fail, Part, Result};
+use lagom_model::{fail, Part, Result, Term};
 
 use super::gaussian::{Gaussian, Start};
 
@@ -85,7 +85,7 @@ impl Gaussian<'_> {
             for (k, force) in forces.chunks_exact(n).enumerate().filter(|&(k, _)| scales[j] && scales[k]) {
                 information[j][k] = 0.5 * (if j == k { energy[j] } else { 0.0 } - dot(tangent, force));
             }
-            let [_, slope, bend] = model.hypers[model.free[j]].log_prior(theta[j]);
+            let [slope, bend] = model.hyperprior_slopes(&self.theta, model.free[j]);
             gradient[j] += slope + dot(&on_nodes, tangent);
             information[j][j] += (-bend).max(0.0);
         }
@@ -102,7 +102,7 @@ impl Gaussian<'_> {
     /// the derivative of the field's gradient to `force`.
     pub fn partial(&self, j: usize, force: &mut [f64]) -> (f64, f64) {
         let model = &self.engine.model;
-        let Some(term) = model.terms.iter().find(|term| term.hypers.contains(&j)) else {
+        if j < model.observations.hyper_count() {
             let (mut slope, mut energy, mut first) = (0.0, 0.0, vec![0.0; self.variance.len()]);
             for row in model.observations.rows() {
                 let [own, of_first, of_second] = self.likelihood.hyper_slopes(row, j, self.state.eta[row]);
@@ -116,16 +116,25 @@ impl Gaussian<'_> {
             }
             model.design.add_transposed(&first, force);
             return (slope, energy);
-        };
+        }
+        let parts = model.terms.iter().filter(|term| term.hypers.contains(&j));
+        parts.map(|term| self.term_partial(term, j, force)).fold((0.0, 0.0), |sum, own| (sum.0 + own.0, sum.1 + own.1))
+    }
+
+    /// One term's share of [`Gaussian::partial`], which it adds to `force`.
+    fn term_partial(&self, term: &Term, j: usize, force: &mut [f64]) -> (f64, f64) {
         let theta = Dual::seed(&self.theta[term.hypers.clone()], Some(j - term.hypers.start));
-        let (pattern, x, force) =
-            (term.latent.pattern(), &self.state.x[term.nodes.clone()], &mut force[term.nodes.clone()]);
-        let mut values = vec![0.0; term.entries.len()];
+        let (pattern, x): (_, Vec<f64>) = (term.latent.pattern(), term.support().map(|i| self.state.x[i]).collect());
+        let (mut values, mut product) = (vec![0.0; term.entries.len()], vec![0.0; x.len()]);
         term.latent.precision(&theta, Part::Slope, &mut values);
-        pattern.multiply_add(&values, x, force);
-        let energy = dot(x, force);
-        force.iter_mut().for_each(|value| *value = -*value);
+        pattern.multiply_add(&values, &x, &mut product);
+        let (energy, mut linear) = (dot(&x, &product), 0.0);
+        term.support().zip(product).for_each(|(node, value)| force[node] -= value);
+        for ((node, pull), x) in term.nodes.clone().zip(term.latent.pull(&theta)).zip(&x) {
+            force[node] += pull.slope;
+            linear += pull.slope * x;
+        }
         let trace = pattern.trace_product(&values, &self.covariance[term.entries.clone()]);
-        (0.5 * (term.latent.log_determinant(&theta, term.rank).slope - energy - trace), energy)
+        (linear + 0.5 * (term.latent.log_determinant(&theta, term.rank).slope - energy - trace), energy)
     }
 }

@@ -4,11 +4,14 @@ mod autoregressive;
 mod besag;
 mod bym;
 mod combination;
+mod copy;
+mod correlated;
 mod generic;
 mod group;
 mod independent;
 mod interaction;
 mod kronecker;
+mod measurement;
 mod proper_car;
 mod structure;
 mod walk;
@@ -20,6 +23,7 @@ use crate::error::look_up;
 use crate::hyper::{self, Declaration};
 use crate::{fail, list, Hyper, Reader, Result, Value};
 
+pub(crate) use copy::tied;
 pub(crate) use group::{grouped, replicated};
 pub(crate) use structure::{Shifted, Structure};
 
@@ -39,6 +43,12 @@ pub trait Latent: Send + Sync {
 
     /// The log determinant of the precision, up to a constant, when `rank` of its directions are penalised.
     fn log_determinant(&self, theta: &[Dual], rank: f64) -> Dual;
+
+    /// `Q m` for a term whose mean `m` is not zero, and nothing otherwise. Such a term subtracts `m' Q m` from its
+    /// [`Latent::log_determinant`].
+    fn pull(&self, _theta: &[Dual]) -> Vec<Dual> {
+        Vec::new()
+    }
 }
 
 /// A latent vector with its constraints and hyperparameters.
@@ -78,6 +88,12 @@ struct Row {
 
 const TABLE: &[Row] = &[
     Row { names: &["iid"], levels: "labels", build: independent::build },
+    Row { names: &["iid1d"], levels: "labels", build: correlated::single },
+    Row { names: &["iid2d"], levels: "nodes", build: |input| correlated::marginal(input, 2) },
+    Row { names: &["iid3d"], levels: "nodes", build: |input| correlated::marginal(input, 3) },
+    Row { names: &["iid4d"], levels: "nodes", build: |input| correlated::marginal(input, 4) },
+    Row { names: &["iid5d"], levels: "nodes", build: |input| correlated::marginal(input, 5) },
+    Row { names: &["iidkd"], levels: "nodes", build: correlated::factored },
     Row { names: &["rw1"], levels: "line", build: |input| walk::build(input, 1) },
     Row { names: &["rw2"], levels: "line", build: |input| walk::build(input, 2) },
     Row { names: &["ar1"], levels: "steps", build: autoregressive::build },
@@ -88,6 +104,8 @@ const TABLE: &[Row] = &[
     Row { names: &["besagproper2"], levels: "graph", build: |input| proper_car::mixture(input, false) },
     Row { names: &["leroux"], levels: "graph", build: |input| proper_car::mixture(input, true) },
     Row { names: &["generic0", "generic"], levels: "matrix", build: generic::scaled },
+    Row { names: &["mec"], levels: "measured", build: |input| measurement::build(input, true) },
+    Row { names: &["meb"], levels: "measured", build: |input| measurement::build(input, false) },
     Row { names: &["generic1"], levels: "matrix", build: generic::shrunk },
 ];
 
@@ -99,7 +117,7 @@ pub(crate) fn build(model: &str, input: &Input) -> Result<Field> {
 }
 
 /// A model's first name, and where the levels of its index come from: any distinct `"labels"`, points on a
-/// `"line"`, equal `"steps"` on one, the areas of a `"graph"`, or the rows of a `"matrix"`.
+/// `"line"`, equal `"steps"` on one, the areas of a `"graph"`, the rows of a `"matrix"`, or numbered `"nodes"`.
 pub fn catalogue(model: &str) -> Result<Value> {
     let row = look_up("model", model, TABLE, |row| row.names)?;
     Ok(list!("name" => row.names[0], "levels" => row.levels))

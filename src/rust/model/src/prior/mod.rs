@@ -1,9 +1,11 @@
 //! Priors of hyperparameters, as log densities on the internal scale.
 
 mod expression;
+pub(crate) mod joint;
 mod mixing;
 mod penalised;
 mod standard;
+mod weibull;
 
 use crate::error::{fold, look_up};
 use crate::latent::Structure;
@@ -33,12 +35,14 @@ const TABLE: &[Row] = &[
     Row { names: &["normal", "gaussian"], param: &["mean", "precision"], build: standard::normal },
     Row { names: &["logitbeta", "betacorrelation"], param: &["a", "b"], build: standard::logit_beta },
     Row { names: &["logtnormal", "logtgaussian"], param: &["mean", "precision"], build: standard::truncated_normal_sd },
+    Row { names: &["wishart1d"], param: &["r", "R"], build: standard::wishart },
     Row { names: &["flat"], param: &[], build: standard::flat },
     Row { names: &["pc.prec"], param: &["u", "alpha"], build: penalised::precision },
     Row { names: &["pc.cor0", "pc.rho0"], param: &["u", "alpha"], build: penalised::correlation_from_zero },
     Row { names: &["pc.cor1", "pc.rho1"], param: &["u", "alpha"], build: penalised::correlation_from_one },
     Row { names: &["pc.mgamma"], param: &["lambda"], build: penalised::size },
     Row { names: &["pc.gamma"], param: &["lambda"], build: penalised::overdispersion },
+    Row { names: &["pc.alphaw"], param: &["lambda"], build: weibull::shape },
     Row { names: &["pc"], param: &["u", "alpha"], build: mixing::prior },
 ];
 
@@ -69,12 +73,15 @@ impl Prior {
 
     /// The number of parameters that a prior takes.
     pub fn arity(name: &str) -> Result<usize> {
-        Ok(if name.contains(':') { 0 } else { look_up("prior", name, TABLE, |row| row.names)?.param.len() })
+        if let Some(row) = joint::find(name) {
+            return Ok(row.arity.unwrap_or(usize::MAX));
+        }
+        Ok(if name.contains(':') || Self::same(name, "none") { 0 } else { look_up("prior", name, TABLE, |row| row.names)?.param.len() })
     }
 
     /// Whether two names mean one prior.
     pub fn same(a: &str, b: &str) -> bool {
-        TABLE.iter().any(|row| [a, b].iter().all(|name| row.names.iter().any(|known| fold(known) == fold(name))))
+        fold(a) == fold(b) || TABLE.iter().any(|row| [a, b].iter().all(|name| row.names.iter().any(|known| fold(known) == fold(name))))
     }
 
     fn proper(log_density: impl Fn(f64) -> f64 + Send + Sync + 'static) -> Result<Self> {

@@ -17,6 +17,11 @@ pub(super) fn log_gamma(input: &Input) -> Result<Prior> {
     Prior::proper(move |theta| constant + shape * theta - rate * theta.exp())
 }
 
+/// The Wishart distribution of order one.
+pub(super) fn wishart(input: &Input) -> Result<Prior> {
+    log_gamma(&Input { param: &[0.5 * input.param[0], 0.5 * input.param[1]], ..*input })
+}
+
 pub(super) fn normal(input: &Input) -> Result<Prior> {
     let (mean, precision) = (input.param[0], input.param[1]);
     if precision < 0.0 {
