@@ -109,6 +109,8 @@ to_internal <- function(x, fit, j) {
   switch(transform$kind,
     identity = x,
     exp = log(x),
+    interval = log(x - transform$lower) - if (is.finite(transform$upper)) log(transform$upper - x) else 0,
+    scaled.exp = log(x) / transform$rate,
     logistic = stats::qlogis((x - transform$lower) / (1 - transform$lower)) + transform$shift
   )
 }

@@ -3,11 +3,13 @@
 
 control_options <- list(
   control.compute = list(
-    used = c("dic", "waic", "cpo", "po", "mlik", "config", "hyperpar", "return.marginals", "return.marginals.predictor"),
+    used = c(
+      "dic", "waic", "cpo", "po", "mlik", "config", "hyperpar", "return.marginals", "return.marginals.predictor"
+    ),
     machinery = c("openmp.strategy", "smtp", "internal.opt", "save.memory"),
     off = list(q = FALSE, graph = FALSE, residuals = FALSE, control.gcpo = list(enable = FALSE))
   ),
-  control.predictor = list(used = c("compute", "link", "cdf"), machinery = "precision"),
+  control.predictor = list(used = c("compute", "link", "cdf", "A"), machinery = "precision"),
   control.fixed = list(
     used = c(
       "mean", "prec", "mean.intercept", "prec.intercept", "expand.factor.strategy", "correlation.matrix",
@@ -16,7 +18,10 @@ control_options <- list(
     off = list(compute = TRUE)
   ),
   control.inla = list(
-    used = c("strategy", "int.strategy", "interpolator", "correct", "dz", "diff.logdens", "control.vb", "lincomb.derived.correlation.matrix"),
+    used = c(
+      "strategy", "int.strategy", "interpolator", "correct", "dz", "diff.logdens", "control.vb",
+      "lincomb.derived.correlation.matrix"
+    ),
     machinery = c(
       "h", "tolerance", "tolerance.f", "tolerance.g", "tolerance.x", "tolerance.step", "restart", "optimiser",
       "verbose", "reordering", "fast", "npoints", "cutoff", "print.joint.hyper", "skip.configurations",
@@ -32,6 +37,12 @@ control_options <- list(
   ),
   control.mode = list(used = c("result", "theta", "restart", "fixed"), machinery = "x"),
   control.mcmc = list(used = c("chains", "iter", "warmup", "thin", "sampler", "checkpoint", "checkpoint.seconds")),
+  control.hazard = list(
+    used = c(
+      "model", "n.intervals", "cutpoints", "strata.name", "hyper", "prior", "param", "initial", "fixed", "constr",
+      "diagonal", "scale.model"
+    )
+  ),
   control.link = list(used = "model"),
   control.expert = list(
     machinery = c(
@@ -57,16 +68,21 @@ check_control <- function(control, name) {
   }
   check_once(names(control), paste0("`", name, "`"))
   for (option in setdiff(names(control), c(known$used, known$machinery))) {
-    if (!length(control[[option]]) || isTRUE(all.equal(control[[option]], known$off[[option]]))) next
-    choices <- if (name == "lagom()") names(formals(lagom)) else known$used
-    abort(
-      "unsupported", "`", option, "` is not a supported option of `", name, "`. ",
-      if (length(choices) && !option %in% names(known$off)) suggest(option, choices) else "Remove it."
-    )
+    check_switched_off(control[[option]], option, name)
   }
   given <- intersect(names(control), known$used)
   used[given] <- control[given]
   used
+}
+
+check_switched_off <- function(value, option, name) {
+  known <- control_options[[name]]
+  if (!length(value) || isTRUE(all.equal(value, known$off[[option]]))) return(invisible())
+  choices <- if (name == "lagom()") names(formals(lagom)) else known$used
+  abort(
+    "unsupported", "`", option, "` is not a supported option of `", name, "`. ",
+    if (length(choices) && !option %in% names(known$off)) suggest(option, choices) else "Remove it."
+  )
 }
 
 read_controls <- function(args) {
@@ -98,11 +114,7 @@ check_quantiles <- function(quantiles) {
   sort(unique(quantiles))
 }
 
-# The settings that the engine reads.
-engine_control <- function(controls, quantiles) {
-  mode <- controls$mode
-  held <- read_switch(mode$fixed, FALSE, "control.mode$fixed")
-  correct <- check_control(controls$inla$control.vb, "control.vb")$enable
+starting_theta <- function(mode) {
   if (!is.null(mode$result) && !inherits(mode$result, "inla")) {
     abort("argument", "`control.mode$result` must be an earlier fit.")
   }
@@ -110,6 +122,15 @@ engine_control <- function(controls, quantiles) {
   if (!is.null(theta) && !(is.numeric(theta) && all(is.finite(theta)))) {
     abort("argument", "`control.mode$theta` must hold a finite number for each hyperparameter that is not fixed.")
   }
+  theta
+}
+
+# The settings that the engine reads.
+engine_control <- function(controls, quantiles) {
+  mode <- controls$mode
+  held <- read_switch(mode$fixed, FALSE, "control.mode$fixed")
+  correct <- check_control(controls$inla$control.vb, "control.vb")$enable
+  theta <- starting_theta(mode)
   list(
     quantiles = quantiles,
     strategy = controls$inla$strategy,

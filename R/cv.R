@@ -112,6 +112,9 @@ fold_scorer <- function(request, weights) {
     scores <- summary_table(values, c("mean", "sd", "lower", "upper", "log.score", "crps", "pit"))
     scores$log.score <- -scores$log.score
     scores$horizon <- fold$horizon
+    # Only the log score has a meaning for a censored time.
+    censored <- censored_rows(families)
+    y[censored] <- scores$crps[censored] <- scores$pit[censored] <- NA
     data.frame(row = fold$scored, observed = y, scores)[!is.na(scores$log.score), ]
   }
 }

@@ -1,7 +1,8 @@
 #' Fit a latent Gaussian model
 #'
 #' `lagom()` fits a Bayesian model with fixed effects and [f()] and [st()] terms, by nested Laplace approximation or
-#' [mcmc]. It takes the arguments of R-INLA's `inla()`, with the same meanings and default priors, and returns the same fields.
+#' [mcmc]. It takes the arguments of R-INLA's `inla()`, with the same meanings and default priors, and returns the same
+#' fields.
 #'
 #' An option that would change the result but is not supported is an error. One that only concerns R-INLA's machinery
 #' (`inla.call`, `keep`, `safe`, the tuning of its optimiser) is accepted and has no effect.
@@ -24,8 +25,9 @@
 #'
 #' Every fit estimates its own error from the next term of the Laplace expansion. On sparse binary or count data that
 #' term can move a hyperparameter by several standard deviations. Where it exceeds 0.2, or the likelihood is far from
-#' quadratic over the predictors' spread, the fit switches to expectation propagation with its own next-order term (Opper,
-#' Paquet and Winther 2013), and then differs from R-INLA's. [lagom_check()] says whether what is left is small enough.
+#' quadratic over the predictors' spread, the fit switches to expectation propagation with its own next-order term
+#' (Opper, Paquet and Winther 2013), and then differs from R-INLA's. [lagom_check()] says whether what is left is small
+#' enough.
 #'
 #' @param formula A formula: the response, then R's usual fixed effects and `offset()`, plus [f()] and [st()] terms.
 #'   Variables are looked up in `data`, then in the formula's environment. Rows whose response is `NA` are predicted.
@@ -52,10 +54,11 @@
 #'   * `dz` and `diff.logdens`: the grid's step in standard deviations (0.75; 1.25 for `"auto"` in two dimensions), and
 #'     the fall of the log density at which it ends (6).
 #'   * `interpolator`: how the hyperparameters' own marginals are made. `"gridsum"` sums over the grid. `"ccd"` fits two
-#'     half normals along each principal axis, as R-INLA does, which shortens long tails. `"auto"` is `"gridsum"` for one
-#'     hyperparameter or with `int.strategy = "grid"`, and `"ccd"` otherwise.
+#'     half normals along each principal axis, as R-INLA does, which shortens long tails. `"auto"` is `"gridsum"` for
+#'     one hyperparameter or with `int.strategy = "grid"`, and `"ccd"` otherwise.
 #'   * `strategy`: `"gaussian"` drops the correction for skewness. `"auto"` and `"simplified.laplace"` compute it from
-#'     all rows for fixed effects and small models, and from neighbouring rows otherwise. `"laplace"` always uses all rows.
+#'     all rows for fixed effects and small models, and from neighbouring rows otherwise. `"laplace"` always uses all
+#'     rows.
 #'   * `correct`: `TRUE` or `FALSE` to force expectation propagation on or off; by default it is used where needed.
 #'   * `control.vb = list(enable = FALSE)` drops the correction of the mean.
 #'   * `lincomb.derived.correlation.matrix = TRUE` puts the combinations' correlation matrix in `misc`.
@@ -63,16 +66,19 @@
 #'   or a list by name with a `default`; `mean.intercept` (0) and `prec.intercept` (0, flat) set the intercept's.
 #'   `expand.factor.strategy = "inla"` gives every factor level a column, `remove.names` drops columns, `cdf` adds
 #'   distribution functions, and `correlation.matrix = TRUE` puts the effects' correlation matrix in `misc`.
-#' @param control.mode A list. `theta` (numbers on the internal scale) or `result` (an earlier fit) starts the search for
-#'   the hyperparameters' mode. `restart = FALSE` takes that start as the mode; `fixed = TRUE` also conditions on it.
+#' @param control.mode A list. `theta` (numbers on the internal scale) or `result` (an earlier fit) starts the search
+#'   for the hyperparameters' mode. `restart = FALSE` takes that start as the mode; `fixed = TRUE` also conditions on
+#'   it.
 #' @param control.expert A list of R-INLA's machinery options.
 #' @param num.threads A whole number, or text such as `"4:1"`; see [inla.setOption()]. No result depends on it.
 #' @param ... For `inla()`, the arguments of `lagom()`. For `lagom()`, R-INLA's machinery arguments.
 #' @param graph The map of every term that has no `graph` of its own, in any form that [lagom_graph()] reads. If there
 #'   is none, it is taken from the polygons of an `sf` data frame.
 #' @param method Text: `"laplace"`, or `"mcmc"` to sample the exact posterior.
-#' @param control.mcmc A list, used with `method = "mcmc"`: `chains`, `iter`, `warmup`, `thin`, `sampler` and more; see [mcmc].
+#' @param control.mcmc A list, used with `method = "mcmc"`: `chains`, `iter`, `warmup`, `thin`, `sampler` and more; see
+#'   [mcmc].
 #' @param na.covariates Text: `"error"`, or `"zero"` to count missing covariates, weights of terms and offsets as 0.
+#' @param control.hazard A list, used with `family = "coxph"`: the baseline hazard's model; see [survival_families].
 #' @return A list of class `c("lagom", "inla")`, described in [lagom_result].
 #' @references
 #' Rue, H., Martino, S. and Chopin, N. (2009). Approximate Bayesian inference for latent Gaussian models by using
@@ -101,7 +107,7 @@ lagom <- function(formula, family = "gaussian", contrasts = NULL, data = NULL, q
                   lincomb = NULL, control.compute = list(), control.predictor = list(), control.family = list(),
                   control.inla = list(), control.fixed = list(), control.mode = list(), control.expert = list(),
                   num.threads = NULL, ..., graph = NULL, method = "laplace", control.mcmc = list(),
-                  na.covariates = "error") {
+                  na.covariates = "error", control.hazard = list()) {
   dots <- list(...)
   request <- dots[[".request"]] %||% list(call = match.call(), env = parent.frame(), inla = FALSE)
   dots$.request <- NULL
@@ -115,7 +121,8 @@ lagom <- function(formula, family = "gaussian", contrasts = NULL, data = NULL, q
     if (is.null(code) || any(all.vars(code) %in% names(data))) return(code)
     tryCatch(here[[name]], error = function(e) evaluate_column(code, data, environment(formula), name))
   })
-  fit_request(sapply(setdiff(names(formals(lagom)), c("...", row_arguments)), get, envir = here, simplify = FALSE), request)
+  others <- setdiff(names(formals(lagom)), c("...", row_arguments))
+  fit_request(sapply(others, get, envir = here, simplify = FALSE), request)
 }
 
 #' @rdname lagom
@@ -127,6 +134,9 @@ inla <- function(...) {
 
 fit_request <- function(args, request) {
   started <- proc.time()[["elapsed"]]
+  expanded <- expand_cox(args, request)
+  args <- expanded$args
+  request <- expanded$request
   args$method <- match_choice(args$method, c("laplace", "mcmc"), "method")
   chains <- mcmc_settings(args$control.mcmc)
   args$na.covariates <- match_choice(args$na.covariates, c("error", "zero"), "na.covariates")
@@ -135,15 +145,21 @@ fit_request <- function(args, request) {
   controls <- read_controls(args)
   model <- compile_model(args, request, controls)
   control <- engine_control(controls, args$quantiles)
-  control$unlinked <- unlinked_rows(model$spec$families[[1L]]$y, controls$predictor$link, request$inla)
-  correlated <- read_switch(controls$inla$lincomb.derived.correlation.matrix, FALSE, "lincomb.derived.correlation.matrix")
-  spec <- list(model = model$spec, control = control, lincomb = lincomb_spec(args$lincomb, correlated))
+  control$unlinked <- unlinked_rows(model$spec, controls$predictor$link, request$inla)
+  correlated <- read_switch(
+    controls$inla$lincomb.derived.correlation.matrix, FALSE, "lincomb.derived.correlation.matrix"
+  )
+  lincomb <- project_lincomb(lincomb_spec(args$lincomb, correlated), model$spec)
+  spec <- list(model = model$spec, control = control, lincomb = lincomb)
 
   compiled <- proc.time()[["elapsed"]]
   call_engine <- function(task, spec) {
     engine(task, spec, thread_count(args$num.threads), verbose, options_in_force$inla.timeout)
   }
-  raw <- if (args$method == "mcmc") run_chains(spec, chains, request[["run"]], call_engine) else call_engine("laplace", spec)
+  raw <- switch(args$method,
+    mcmc = run_chains(spec, chains, request[["run"]], call_engine),
+    laplace = call_engine("laplace", spec)
+  )
   fitted <- proc.time()[["elapsed"]]
   fit <- build_result(raw, spec, model, args, controls)
   fit[c("call", ".args", ".request")] <- remember_request(args, request, model$rows)
@@ -162,13 +178,21 @@ fit_request <- function(args, request) {
 remember_request <- function(args, request, rows) {
   # A model frame holds the environment of its formula.
   if (!is.null(attr(args$data, "terms"))) attr(args$data, "terms") <- NULL
-  environment(args$formula) <- slim_environment(list(args$formula), args$data, environment(args$formula) %||% request$env)
-  args$control.mode <- lapply(args$control.mode, function(x) if (inherits(x, "inla")) structure(x["mode"], class = "inla") else x)
+  environment(args$formula) <- slim_environment(
+    list(args$formula), args$data, environment(args$formula) %||% request$env
+  )
+  args$control.mode <- lapply(args$control.mode, function(x) {
+    if (inherits(x, "inla")) structure(x["mode"], class = "inla") else x
+  })
   call <- request$call
   # do.call() puts whole objects in a call.
   if (is.function(call[[1L]])) call[[1L]] <- as.name(if (request$inla) "inla" else "lagom")
   if (inherits(call$formula, "formula")) call$formula <- args$formula
-  kept <- list(rows = request$rows, env = slim_environment(Filter(is.language, request$rows), args$data, request$env), inla = request$inla)
+  kept <- list(
+    rows = request$rows, env = slim_environment(Filter(is.language, request$rows), args$data, request$env),
+    inla = request$inla
+  )
+  kept$cox <- request[["cox"]]
   list(call, c(args, rows), kept)
 }
 
@@ -191,6 +215,11 @@ update.lagom <- function(object, formula., ...) {
   if (length(changes) && !all(nzchar(names(changes) %||% ""))) abort("argument", "Name each argument to update.")
   args <- object$.args[setdiff(names(object$.args), row_arguments)]
   request <- c(object$.request, list(call = object$call))
+  if (is_cox(object) && (!missing(formula.) || any(names(changes) %in% c("data", "family", "control.hazard")))) {
+    collapsed <- collapse_cox(args, request)
+    args <- collapsed$args
+    request <- collapsed$request
+  }
   by_row <- names(changes) %in% row_arguments
   values <- stats::setNames(lapply(which(!by_row), function(k) ...elt(k)), names(changes)[!by_row])
   known <- names(values) %in% names(formals(lagom))
@@ -203,7 +232,9 @@ update.lagom <- function(object, formula., ...) {
   request$call[names(changes)] <- changes
   if (!missing(formula.)) {
     if (!inherits(formula., "formula")) abort("argument", "`formula.` must be a formula, such as . ~ . + x.")
-    env <- merge_environments(environment(args$formula), slim_environment(list(formula.), args$data, environment(formula.)))
+    env <- merge_environments(
+      environment(args$formula), slim_environment(list(formula.), args$data, environment(formula.))
+    )
     args$formula <- `environment<-`(stats::update.formula(args$formula, formula.), env)
     request$call$formula <- args$formula
   }

@@ -10,40 +10,37 @@ compile_model <- function(args, request, controls) {
     data = args$data, env = environment(args$formula) %||% request$env, graph = args$graph,
     na = args$na.covariates, inla = request$inla
   )
-  y <- read_response(parts$response, context$data, context$env)
-  context$rows <- length(y)
+  responses <- read_responses(parts$response, context, length(args$family))
+  count <- length(responses[[1L]])
+  a <- read_projection(controls$predictor$A, count)
+  context[c("rows", "projected")] <- list(a$width %||% count, !is.null(a))
   rows <- Map(function(code, name) {
-    read_row_argument(evaluate_column(code, context$data, request$env, name), name, length(y))
+    read_row_argument(evaluate_column(code, context$data, request$env, name), name, count)
   }, request$rows, row_arguments)
+  context$families <- family_specs(args$family, args$control.family, responses, rows, controls$predictor$link)
 
   fixed <- fixed_design(parts$fixed, parts$response, context, args$contrasts, controls$fixed)
   priors <- fixed_priors(colnames(fixed$x) %||% character(), controls$fixed)
   terms <- read_terms(parts$terms, context)
   linear <- vapply(terms, function(term) is.null(term$spec), NA)
   for (name in names(terms)[linear]) {
-    if (name %in% colnames(fixed$x)) abort("argument", "`", name, "` is both a fixed effect and a linear term. Drop one.")
+    if (name %in% colnames(fixed$x)) {
+      abort("argument", "`", name, "` is both a fixed effect and a linear term. Drop one.")
+    }
     fixed$x <- cbind(fixed$x, matrix(terms[[name]]$x, dimnames = list(NULL, name)))
     priors <- Map(c, priors, terms[[name]]$prior)
   }
-  offset <- fixed$offset + if (is.null(rows$offset)) numeric(length(y)) else complete_covariate(rows$offset, "offset", context$na)
+  offset <- if (is.null(rows$offset)) 0 else complete_covariate(rows$offset, "offset", context$na)
+  spec <- list(
+    offset = numeric(context$rows) + as.double(fixed$offset), weights = rows$weights, families = context$families,
+    fixed = c(list(names = colnames(fixed$x), x = fixed$x), priors),
+    terms = unname(lapply(terms[!linear], `[[`, "spec")),
+    scale.model = options_in_force$scale.model.default, normalise = !request$inla
+  )
+  if (is.null(a)) spec$offset <- spec$offset + offset else spec <- project_spec(spec, a, offset)
   list(
-    spec = list(
-      offset = as.double(offset), weights = rows$weights,
-      families = list(family_spec(args$family, args$control.family, y, rows)),
-      fixed = c(list(names = colnames(fixed$x), x = fixed$x), priors),
-      terms = unname(lapply(terms[!linear], `[[`, "spec")),
-      scale.model = options_in_force$scale.model.default, normalise = !request$inla
-    ),
+    spec = spec, matrix = fixed$x,
     terms = lapply(terms[!linear], `[[`, "info"), linear = lapply(terms[linear], `[[`, "info"),
     recipe = fixed$recipe, rows = rows
   )
-}
-
-# The rows whose fitted value stays on the link scale: for inla(), those without a response or a `link`.
-unlinked_rows <- function(y, link, inla) {
-  if (is.null(link)) return(if (inla) which(is.na(y)))
-  if (!(is.numeric(link) || all(is.na(link))) || !length(link) %in% c(1L, length(y)) || !all(link %in% c(1, NA))) {
-    abort("argument", "`control.predictor$link` must be a family's number, or one such number or NA for each row.")
-  }
-  which(is.na(y) & is.na(link))
 }

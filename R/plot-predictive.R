@@ -2,7 +2,11 @@
 
 predictive_figure <- function(fit, draws = 400L) {
   check_count(draws, "draws", least = 20L)
-  y <- fit$.model$spec$families[[1L]]$y
+  check_one_family(fit, "The predictive check")
+  if (any(censored_rows(fit$.model$spec$families))) {
+    abort("unsupported", "Simulated times are not censored, so they cannot be compared with these. Use residuals().")
+  }
+  y <- fit$.model$spec$families[[1L]]$y[data_rows(fit$.model$spec)]
   seen <- !is.na(y)
   if (sum(seen) < 2L) abort("data", "A predictive check needs at least two rows with a response.")
   simulated <- as.matrix(stats::simulate(fit, nsim = draws))[seen, , drop = FALSE]

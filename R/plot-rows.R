@@ -67,10 +67,10 @@ cell_draws <- function(fit, newdata, rows, cell, draws) {
 
 response_draws <- function(fit, newdata, rows, draws) {
   if (!is.null(newdata)) return(stats::predict(fit, newdata[rows, , drop = FALSE], type = "response", draws = draws))
-  inverse_link(fit)(joint_draws(fit, draws, rows)$latent)
+  inverse_link(joint_draws(fit, draws, rows)$latent, row_links(fit)[rows])
 }
 
-is_relative_risk <- function(fit) fit$.model$links == "log" && !is.null(fit$.args$E)
+is_relative_risk <- function(fit) all(fit$.model$links == "log") && !is.null(fit$.args$E)
 
 fitted_label <- function(fit) if (is_relative_risk(fit)) "Relative risk" else "Fitted value"
 

@@ -16,7 +16,7 @@ trend_figure <- function(fit, areas = NULL, newdata = NULL, area = NULL, time = 
   bands <- do.call(rbind, Map(trend_bands, list(fit), sources, panels, line$at, draws))
   # Where `newdata` repeats a cell of the fit, the fit's is kept.
   bands <- bands[!duplicated(bands[c("panel", "x")]), ]
-  last <- max(line$at[[1L]][!is.na(fit$.model$spec$families[[1L]]$y)], -Inf, na.rm = TRUE)
+  last <- max(line$at[[1L]][!is.na(response_values(fit$.model$spec$families))], -Inf, na.rm = TRUE)
   relative <- is_relative_risk(fit)
   parts <- lapply(split(bands, bands$panel), trend_marks, last, relative)
   new_chart(parts, index_name(axes$time$code), fitted_label(fit), shared = TRUE, axis = line$axis, log = relative)

@@ -11,6 +11,8 @@
 #'   * `"deviance"`: the signed root of the row's deviance.
 #'   * `"quantile"`: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it
 #'     is randomised within the jump, and follows [set.seed()].
+#'   * `"cox.snell"` and `"martingale"`: for survival times, which have their own deviance residuals too; see
+#'     [survival_families].
 #' @param ... Unused.
 #' @return Numbers: one for each row, `NA` where there is no response. Pearson and deviance residuals include the root
 #'   of `weights`, as those of [stats::glm()] do.
@@ -20,10 +22,11 @@
 #' @method residuals lagom
 #' @importFrom stats residuals
 #' @export
-residuals.lagom <- function(object, type = c("response", "pearson", "deviance", "quantile"), ...) {
+residuals.lagom <- function(object, type = "response", ...) {
   check_fit(object, "object")
   check_no_dots("residuals()", ...)
-  type <- match_choice(type, c("response", "pearson", "deviance", "quantile"), "type")
+  type <- match_choice(type, c("response", "pearson", "deviance", "quantile", "cox.snell", "martingale"), "type")
+  if (has_survival_residuals(object, type)) return(survival_residuals(object, type))
   rows <- data_rows(object$.model$spec)
   y <- response_values(object$.model$spec$families)[rows]
   at <- if (type != "response") plug_in(object, seed = if (type == "quantile") draw_seed() else 0)
@@ -33,7 +36,7 @@ residuals.lagom <- function(object, type = c("response", "pearson", "deviance", 
     deviance = sign(y - at$mean) * sqrt(at$deviance),
     quantile = stats::qnorm(pmin(pmax(at$cdf, 1e-16), 1 - 1e-16))
   )
-  replace(residuals, is.nan(residuals), NA)
+  replace(residuals, is.nan(residuals) | censored_rows(object$.model$spec$families)[rows], NA)
 }
 
 # What the family says of each row, at the mean of its predictor and the mode of the hyperparameters.

@@ -13,18 +13,24 @@ build_result <- function(raw, spec, model, args, controls) {
   layout <- node_layout(raw$layout$sizes, names(model$terms), model$spec$fixed$names)
   nodes <- function(at, names, cdf) {
     part <- mixture_part(posterior$nodes, posterior$weights, at)
-    summary_table(raw$nodes$summary[at, , drop = FALSE], columns, names, cdf_columns(part, cdf), list(kld = raw$kld[at]))
+    summary_table(
+      raw$nodes$summary[at, , drop = FALSE], columns, names, cdf_columns(part, cdf), list(kld = raw$kld[at])
+    )
   }
   marginals <- function(at, names) {
     if (compute$return.marginals) marginal_list(mixture_part(posterior$nodes, posterior$weights, at), names)
   }
-  random <- Map(function(at, info) with_id(nodes(at, NULL, info$cdf), term_id(info, length(at))), layout$terms, model$terms)
+  random <- Map(
+    function(at, info) with_id(nodes(at, NULL, info$cdf), term_id(info, length(at))), layout$terms, model$terms
+  )
   theta_names <- raw$hyper$internal$labels
   c(
     list(
       names.fixed = names(layout$fixed),
       summary.fixed = nodes(layout$fixed, names(layout$fixed), controls$fixed$cdf),
-      marginals.fixed = marginal_list(mixture_part(posterior$nodes, posterior$weights, layout$fixed), names(layout$fixed)),
+      marginals.fixed = marginal_list(
+        mixture_part(posterior$nodes, posterior$weights, layout$fixed), names(layout$fixed)
+      ),
       summary.random = if (length(random)) random else list(),
       marginals.random = lapply(layout$terms, function(at) marginals(at, paste0("index.", seq_along(at)))),
       model.random = vapply(model$terms, `[[`, "", "model", USE.NAMES = FALSE)
@@ -32,21 +38,32 @@ build_result <- function(raw, spec, model, args, controls) {
     hyper_fields(raw$hyper, columns, compute$hyperpar),
     predictor_fields(raw, spec, columns, controls),
     lincomb_fields(raw, names(args$lincomb), columns),
-    criteria_fields(raw, compute),
+    criteria_fields(raw, compute, model$spec),
     list(
-      neffp = matrix(raw$approximation$neffp, dimnames = list(c("Expected number of parameters", "Stdev of the number of parameters", "Number of equivalent replicates"), NULL)),
+      neffp = matrix(raw$approximation$neffp, dimnames = list(neffp_labels, NULL)),
       nhyper = length(theta_names),
-      mode = list(theta = stats::setNames(raw$approximation$theta, theta_names), theta.tags = theta_names, x = raw$approximation$x),
+      mode = list(
+        theta = stats::setNames(raw$approximation$theta, theta_names), theta.tags = theta_names, x = raw$approximation$x
+      ),
       misc = misc_fields(raw, theta_names, names(layout$fixed), names(args$lincomb), controls),
-      model.matrix = model$spec$fixed$x,
-      diagnostics = c(list(method = args$method, converged = is.null(raw$approximation$warning)), raw$approximation$diagnostics),
+      model.matrix = model$matrix,
+      diagnostics = c(
+        list(method = args$method, converged = is.null(raw$approximation$warning)), raw$approximation$diagnostics
+      ),
       ok = is.null(raw$approximation$warning),
       format.version = format_version,
-      .model = c(model[c("spec", "terms", "linear", "recipe")], list(layout = layout, families = raw$layout$families, links = raw$layout$links)),
+      .model = c(
+        model[c("spec", "terms", "linear", "recipe")],
+        list(layout = layout, families = raw$layout$families, links = raw$layout$links)
+      ),
       .posterior = posterior
     )
   )
 }
+
+neffp_labels <- c(
+  "Expected number of parameters", "Stdev of the number of parameters", "Number of equivalent replicates"
+)
 
 format_each <- function(x) sprintf("%.6g", x)
 
@@ -96,19 +113,22 @@ hyper_fields <- function(hyper, columns, wanted) {
 }
 
 predictor_fields <- function(raw, spec, columns, controls) {
-  n <- length(spec$model$offset)
-  names <- sprintf(paste0("Predictor.%0", nchar(n), "d"), seq_len(n))
+  names <- predictor_names(spec$model)
   fitted_names <- paste0("fitted.", names)
   part <- c(raw$predictors[-1L], list(weights = raw$weights))
-  linked <- c(part, list(link = replace(rep(raw$layout$links, n), spec$control$unlinked, "identity")))
+  linked <- c(part, list(link = replace(raw$layout$links[row_families(spec$model$families)], spec$control$unlinked, "identity")))
   cdf <- cdf_columns(part, controls$predictor$cdf)
-  fitted_cdf <- if (length(cdf)) {
-    inverse <- if (raw$layout$links == "identity") identity else stats::make.link(raw$layout$links)$linkinv
+  # Under different links, one point of the predictor is no one fitted value.
+  fitted_cdf <- if (length(cdf) && length(unique(raw$layout$links)) == 1L) {
+    inverse <- stats::make.link(raw$layout$links[1L])$linkinv
     stats::setNames(cdf, paste0(format_each(inverse(controls$predictor$cdf)), "cdf"))
   }
-  at_once <- controls$compute$return.marginals.predictor || read_switch(controls$predictor$compute, FALSE, "control.predictor$compute")
+  at_once <- controls$compute$return.marginals.predictor ||
+    read_switch(controls$predictor$compute, FALSE, "control.predictor$compute")
   list(
-    summary.linear.predictor = summary_table(raw$predictors$summary, columns, names, cdf, list(kld = part$skewness^2 / 12)),
+    summary.linear.predictor = summary_table(
+      raw$predictors$summary, columns, names, cdf, list(kld = part$skewness^2 / 12)
+    ),
     marginals.linear.predictor = marginal_list(part, names, at_once),
     summary.fitted.values = summary_table(raw$fitted, columns, fitted_names, fitted_cdf),
     marginals.fitted.values = marginal_list(linked, fitted_names, at_once),
@@ -132,8 +152,8 @@ lincomb_fields <- function(raw, names, columns) {
   )
 }
 
-criteria_fields <- function(raw, compute) {
-  by_row <- function(x) replace(x, is.nan(x), NA)
+criteria_fields <- function(raw, compute, spec) {
+  by_row <- function(x) if (length(x)) replace(x, is.nan(x), NA)[data_rows(spec), , drop = FALSE]
   rows <- by_row(raw$criteria$deviance)
   cpo <- by_row(raw$criteria$cpo)
   total <- function(x) sum(x, na.rm = TRUE)
@@ -145,11 +165,15 @@ criteria_fields <- function(raw, compute) {
   }
   list(
     mlik = if (compute$mlik && !is.null(raw$approximation$mlik)) {
-      matrix(raw$approximation$mlik, dimnames = list(paste0("log marginal-likelihood (", c("integration", "Gaussian"), ")"), NULL))
+      matrix(
+        raw$approximation$mlik,
+        dimnames = list(paste0("log marginal-likelihood (", c("integration", "Gaussian"), ")"), NULL)
+      )
     },
     dic = if (compute$dic) {
+      family <- list(family = replace(row_families(spec$families)[data_rows(spec)], is.na(rows[, 1L]), NA))
       saturated <- dic(2 * (rows[, 5L] - rows[, 1L]), 2 * (rows[, 6L] - rows[, 4L]))
-      c(dic(-2 * rows[, 1L], -2 * rows[, 4L]), stats::setNames(saturated, paste0(names(saturated), ".sat")))
+      c(dic(-2 * rows[, 1L], -2 * rows[, 4L]), stats::setNames(saturated, paste0(names(saturated), ".sat")), family)
     },
     waic = if (compute$waic) {
       local <- 2 * (rows[, 2L] - rows[, 3L])
@@ -161,18 +185,23 @@ criteria_fields <- function(raw, compute) {
 }
 
 misc_fields <- function(raw, theta_names, effects, lincombs, controls) {
-  misc <- list(theta.tags = theta_names, theta.mode = raw$approximation$theta, cov.intern = raw$approximation$theta_covariance)
+  misc <- list(
+    theta.tags = theta_names, theta.mode = raw$approximation$theta, cov.intern = raw$approximation$theta_covariance
+  )
   if (length(theta_names)) misc$cor.intern <- stats::cov2cor(raw$approximation$theta_covariance)
   covariance <- raw$lincomb_covariance
   labels <- lincomb_names(lincombs, NROW(covariance))
   # R-INLA reports the fixed effects' correlations in the place of the combinations'.
-  if (is.null(covariance) && read_switch(controls$fixed$correlation.matrix, FALSE, "control.fixed$correlation.matrix")) {
+  of_effects <- read_switch(controls$fixed$correlation.matrix, FALSE, "control.fixed$correlation.matrix")
+  if (is.null(covariance) && of_effects) {
     covariance <- raw$fixed_covariance
     labels <- effects
   }
   if (!length(covariance)) return(misc)
   dimnames(covariance) <- list(labels, labels)
-  c(misc, list(lincomb.derived.covariance.matrix = covariance, lincomb.derived.correlation.matrix = stats::cov2cor(covariance)))
+  c(misc, list(
+    lincomb.derived.covariance.matrix = covariance, lincomb.derived.correlation.matrix = stats::cov2cor(covariance)
+  ))
 }
 
 #' The result of a fit
@@ -204,7 +233,8 @@ misc_fields <- function(raw, theta_names, effects, lincombs, controls) {
 #' DIC's plug-in deviance is taken at the mean of the predictor and the mode of the hyperparameters.
 #'
 #' A list of more than 5,000 marginals is built on access, as are those of the predictor unless they were asked for.
-#' Such a list has class `lagom_marginals` and works with `[[`, `$`, `[`, [lapply()] and [as.list()], but not with `for`.
+#' Such a list has class `lagom_marginals` and works with `[[`, `$`, `[`, [lapply()] and [as.list()], but not with
+#' `for`.
 #'
 #' @examples
 #' fit <- lagom(dist ~ speed, data = cars)

@@ -22,8 +22,8 @@
 #' @param return.matrix `FALSE` to get a list.
 #' @param ... Passed to `fun`.
 #' @return `inla.posterior.sample()` returns a list of draws, each with `hyperpar` and a one-column matrix `latent`,
-#'   whose rows are the predictors, the terms and the fixed effects. `inla.posterior.sample.eval()` returns a matrix with
-#'   one column for each draw, and `inla.hyperpar.sample()` one with a row for each.
+#'   whose rows are the predictors, the terms and the fixed effects. `inla.posterior.sample.eval()` returns a matrix
+#'   with one column for each draw, and `inla.hyperpar.sample()` one with a row for each.
 #' @examples
 #' fit <- lagom(dist ~ speed, data = cars)
 #' draws <- inla.posterior.sample(200, fit)
@@ -37,34 +37,46 @@ inla.posterior.sample <- function(n = 1L, result, selection = list(), intern = F
   check_fit(result, "result")
   for (name in c("intern", "skew.corr", "add.names", "parallel.configs", "verbose")) check_flag(get(name), name)
   if (!isTRUE(use.improved.mean)) {
-    abort("unsupported", "`use.improved.mean` must be TRUE. For uncorrected means, refit with `control.vb` switched off.")
+    abort(
+      "unsupported", "`use.improved.mean` must be TRUE. For uncorrected means, refit with `control.vb` switched off."
+    )
   }
   if (!is_one_number(seed) || !is_whole(seed)) abort("argument", "`seed` must be one whole number.")
   contents <- select_contents(draw_contents(result), selection)
   draws <- with_seed(seed, joint_draws(result, n, unlist(contents, use.names = FALSE), skew.corr, num.threads))
   theta <- label_hyperpar(t(draws$theta), result, intern)
   first <- vapply(draw_contents(result), `[`, 0, 1L)[names(contents)]
-  names <- paste0(rep(names(contents), lengths(contents)), ":", unlist(Map(function(at, first) at - first + 1, contents, first)))
+  names <- paste0(
+    rep(names(contents), lengths(contents)), ":", unlist(Map(function(at, first) at - first + 1, contents, first))
+  )
   one <- function(k) {
-    list(hyperpar = theta[k, ], latent = matrix(draws$latent[, k], dimnames = if (add.names || k == 1L) list(names, NULL)))
+    list(
+      hyperpar = theta[k, ], latent = matrix(draws$latent[, k], dimnames = if (add.names || k == 1L) list(names, NULL))
+    )
   }
   sizes <- lengths(contents, use.names = FALSE)
-  structure(lapply(seq_len(n), one), .contents = list(tag = names(contents), start = cumsum(sizes) - sizes + 1L, length = sizes))
+  structure(
+    lapply(seq_len(n), one), .contents = list(tag = names(contents), start = cumsum(sizes) - sizes + 1L, length = sizes)
+  )
 }
 
 # The rows of a whole draw that belong to the predictor, to each term and to each fixed effect.
 draw_contents <- function(fit) {
   rows <- length(fit$.model$spec$offset)
-  c(list(Predictor = seq_len(rows)), lapply(c(fit$.model$layout$terms, as.list(fit$.model$layout$fixed)), `+`, rows))
+  counts <- predictor_counts(fit$.model$spec)
+  predictors <- split(seq_len(rows), rep(names(counts), counts))[names(counts)]
+  c(predictors, lapply(c(fit$.model$layout$terms, as.list(fit$.model$layout$fixed)), `+`, rows))
 }
 
 select_contents <- function(contents, selection) {
   if (!length(selection)) return(contents)
   unknown <- setdiff(names(selection) %||% "", names(contents))
-  if (length(unknown)) abort("argument", "`selection` names \"", unknown[1L], "\". Choose from: ", enumerate(names(contents), 10L), ".")
+  if (length(unknown)) {
+    abort("argument", "`selection` names \"", unknown[1L], "\". Choose from: ", enumerate(names(contents), 10L), ".")
+  }
   contents <- contents[names(contents) %in% names(selection)]
   Map(function(rows, keep, name) {
-    if (!is.numeric(keep) || !all(is_whole(keep)) || any(abs(keep) > length(rows)) || length(unique(sign(keep))) != 1L) {
+    if (!is.numeric(keep) || !all(is_whole(keep) & abs(keep) <= length(rows)) || length(unique(sign(keep))) != 1L) {
       abort("argument", "`selection$", name, "` must be positions from 1 to ", length(rows), ", their negatives, or 0.")
     }
     if (keep[1L] == 0) rows else rows[sort(unique(keep))]
@@ -92,7 +104,9 @@ joint_draws <- function(fit, n, rows, skewed = FALSE, threads = NULL) {
 with_seed <- function(seed, code) {
   if (seed == 0) return(code)
   old <- globalenv()$.Random.seed
-  on.exit(if (is.null(old)) rm(".Random.seed", envir = globalenv()) else assign(".Random.seed", old, envir = globalenv()))
+  on.exit(
+    if (is.null(old)) rm(".Random.seed", envir = globalenv()) else assign(".Random.seed", old, envir = globalenv())
+  )
   set.seed(seed)
   code
 }
@@ -104,6 +118,9 @@ label_hyperpar <- function(theta, fit, intern) {
     theta[, j] <- switch(transform$kind,
       identity = theta[, j],
       exp = exp(theta[, j]),
+      interval = transform$lower +
+        if (is.finite(transform$upper)) (transform$upper - transform$lower) * stats::plogis(theta[, j]) else exp(theta[, j]),
+      scaled.exp = exp(transform$rate * theta[, j]),
       logistic = transform$lower + (1 - transform$lower) * stats::plogis(theta[, j] - transform$shift)
     )
   }
@@ -130,7 +147,9 @@ inla.posterior.sample.eval <- function(fun, samples, return.matrix = TRUE, ...) 
   })
   if (!return.matrix) return(values)
   result <- matrix(unlist(values), ncol = length(values))
-  dimnames(result) <- list(names(values[[1L]]) %||% paste0("fun[", seq_len(nrow(result)), "]"), paste0("sample:", seq_along(values)))
+  dimnames(result) <- list(
+    names(values[[1L]]) %||% paste0("fun[", seq_len(nrow(result)), "]"), paste0("sample:", seq_along(values))
+  )
   result
 }
 
@@ -169,6 +188,8 @@ inla.hyperpar.sample <- function(n, result, intern = FALSE, improve.marginals = 
 #' @export
 inla.hyperpar <- function(result, dz = 0.75, diff.logdens = 10, ...) {
   check_fit(result, "result")
-  control <- utils::modifyList(as.list(result$.args$control.inla), list(int.strategy = "grid", dz = dz, diff.logdens = diff.logdens))
+  control <- utils::modifyList(
+    as.list(result$.args$control.inla), list(int.strategy = "grid", dz = dz, diff.logdens = diff.logdens)
+  )
   stats::update(result, control.inla = control, control.mode = list(theta = unname(result$mode$theta)), ...)
 }

@@ -85,7 +85,7 @@ knit_print.summary.lagom <- function(x, ...) { # nolint: object_name_linter.
 not_converged <- "The fit did not converge, so these results are unreliable. See lagom_check()."
 
 describe_fit <- function(fit) {
-  y <- fit$.model$spec$families[[1L]]$y
+  y <- response_values(fit$.model$spec$families)[data_rows(fit$.model$spec)]
   facts <- fit$diagnostics
   method <- if (is_sampled(fit)) {
     paste0("MCMC: ", facts$chains, " x ", facts$iter, " iterations of the ", facts$sampler, " sampler")
@@ -96,7 +96,7 @@ describe_fit <- function(fit) {
     sprintf("A lagom fit by %s (%.2f s)", method, fit$cpu.used[["Total"]]),
     paste("Formula:", paste(trimws(deparse(fit$.args$formula, 500L, nlines = 2L)), collapse = " ")),
     paste0(
-      "Family: ", fit$.model$families, " (", fit$.model$links, " link); ", length(y), " rows",
+      describe_families(fit), "; ", length(y), " rows",
       if (anyNA(y)) paste0(", ", sum(is.na(y)), " of them predicted")
     )
   )

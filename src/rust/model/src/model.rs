@@ -45,11 +45,12 @@ impl Model {
         let mut parsed = Vec::new();
         for term in spec.lists("terms")? {
             let (name, call) = (term.text("name")?.unwrap_or(""), term.text("call")?.unwrap_or("a term"));
-            parsed.push((name, term::parse(&term, name, rows, defaults).map_err(|error| error.within(call))?));
+            let term = term::parse(&term, name, rows, defaults, &parsed).map_err(|error| error.within(call))?;
+            parsed.push((name, term));
         }
         let effects = spec.list("fixed")?;
         let names = effects.texts("names")?;
-        let size = parsed.iter().map(|(_, term)| term.field.latent.pattern().size).sum::<usize>() + names.len();
+        let size = parsed.iter().map(|(_, term)| term.size()).sum::<usize>() + names.len();
         if size == 0 {
             fail!(Argument, "The formula has no intercept, covariate or term, so there is nothing to fit.");
         }
@@ -70,6 +71,7 @@ impl Model {
         };
         let mut loadings = Vec::new();
         parsed.into_iter().for_each(|(name, term)| model.place_term(name, term, &mut loadings));
+        crate::projection::project(&spec.list("A")?, rows, size, &mut loadings)?;
         model.place_fixed(&effects, loadings)?;
         model.pattern.entries.extend(Pattern::diagonal(size).entries);
         model.pattern.entries.extend(model.design.entries());
@@ -78,10 +80,12 @@ impl Model {
     }
 
     fn place_term(&mut self, name: &str, parsed: Parsed, loadings: &mut Vec<(u32, u32, f64)>) {
+        let (size, source) = (parsed.size(), parsed.source.map_or(0..0, |k| self.terms[k].nodes.clone()));
         let (field, first) = (parsed.field, self.terms.last().map_or(0, |term| term.nodes.end));
         let (pattern, shift) = (field.latent.pattern(), first as u32);
         let (entries, hypers) = (self.pattern.entries.len(), self.hypers.len());
-        self.pattern.entries.extend(pattern.entries.iter().map(|&(i, j)| (i + shift, j + shift)));
+        let place = |node: u32| node.checked_sub(size as u32).map_or(node + shift, |past| past + source.start as u32);
+        self.pattern.entries.extend(pattern.entries.iter().map(|&(i, j)| (place(i), place(j))));
         self.constraints.append(&field.constraints, |node| node + shift);
         loadings.extend(parsed.loadings.into_iter().map(|(row, node, weight)| (row, node + shift, weight)));
         for (k, blocks) in field.blockings.into_iter().enumerate() {
@@ -90,18 +94,21 @@ impl Model {
                 .extend(blocks.into_iter().map(|block| block.into_iter().map(|node| node + shift).collect()));
         }
         let mut values = vec![0.0; pattern.entries.len()];
-        field.latent.precision(&Dual::seed(&vec![0.5; field.hypers.len()], None), Part::Value, &mut values);
-        for (ridge, own) in self.diagonal[first..].iter_mut().zip(pattern.diagonal_of(&values)) {
+        let own_hypers = parsed.shares.map_or(hypers..hypers + field.hypers.len(), |k| self.terms[k].hypers.clone());
+        field.latent.precision(&Dual::seed(&vec![0.5; own_hypers.len()], None), Part::Value, &mut values);
+        for (ridge, own) in self.diagonal[first..first + size].iter_mut().zip(pattern.diagonal_of(&values)) {
             *ridge = if own == 0.0 && parsed.diagonal == 0.0 { VAGUE } else { parsed.diagonal };
         }
         self.log_constant += 0.5 * (field.log_structure - field.rank * LN_2PI);
         self.hypers.extend(field.hypers);
         self.terms.push(Term {
             name: name.into(),
-            nodes: first..first + pattern.size,
+            nodes: first..first + size,
+            source,
             entries: entries..self.pattern.entries.len(),
-            hypers: hypers..self.hypers.len(),
+            hypers: own_hypers,
             rank: field.rank,
+            takes_ridge: parsed.takes_ridge,
             latent: field.latent,
         });
     }
@@ -113,6 +120,17 @@ impl Model {
         let (matrix, means, precisions) =
             (read("x", rows * names.len())?, read("mean", names.len())?, read("prec", names.len())?);
         let column = |k: usize| &matrix[k * rows..][..rows];
+        if let Some(k) = (0..names.len()).find(|&k| column(k).iter().any(|x| x.abs() > 1e100)) {
+            fail!(Data, "`{}` has values beyond 1e100, which would overflow. Rescale it.", names[k]);
+        }
+        if let Some(k) = precisions.iter().position(|&p| p == 0.0).filter(|_| self.observations.observed.is_empty()) {
+            fail!(
+                Improper,
+                "The posterior is improper: every response is NA or has no weight, and `{}` has a flat prior. Check \
+                 the response, or give a proper prior in `control.fixed`.",
+                names[k]
+            );
+        }
         let is_sparse =
             |&k: &usize| (column(k).iter().filter(|&&x| x != 0.0).count() as f64) < DENSE_SHARE * rows as f64;
         let (sparse, dense): (Vec<usize>, Vec<usize>) = (0..names.len()).partition(is_sparse);
@@ -178,14 +196,25 @@ impl Model {
         self.log_constant + 0.5 * self.terms.iter().map(of).sum::<f64>()
     }
 
-    /// Writes `-Q (x - mean)`, the gradient of the latent prior's log density, and returns the exponent.
-    pub fn prior_gradient(&self, values: &[f64], x: &[f64], out: &mut [f64]) -> f64 {
+    /// The nodes whose term has a [`crate::Latent::pull`], each with its own.
+    pub fn prior_pull(&self, theta: &[f64]) -> Vec<(usize, f64)> {
+        let of = |term: &Term| {
+            let pull = term.latent.pull(&Dual::seed(&theta[term.hypers.clone()], None));
+            term.nodes.clone().zip(pull).map(|(node, pull)| (node, pull.value))
+        };
+        self.terms.iter().flat_map(of).collect()
+    }
+
+    /// Writes `pull - Q (x - mean)`, the gradient of the latent prior's log density, and returns the exponent.
+    pub fn prior_gradient(&self, values: &[f64], pull: &[(usize, f64)], x: &[f64], out: &mut [f64]) -> f64 {
         for (((out, x), mean), precision) in out.iter_mut().zip(x).zip(&self.mean).zip(&self.diagonal) {
             *out = precision * (x - mean);
         }
         self.pattern.multiply_add(&values[..self.diagonal_start()], x, out);
         out.iter_mut().for_each(|value| *value = -*value);
-        0.5 * out.iter().zip(x).zip(&self.mean).map(|((gradient, x), mean)| gradient * (x - mean)).sum::<f64>()
+        let square: f64 = out.iter().zip(x).zip(&self.mean).map(|((gradient, x), mean)| gradient * (x - mean)).sum();
+        pull.iter().for_each(|&(node, pull)| out[node] += pull);
+        0.5 * square + pull.iter().map(|&(node, pull)| pull * x[node]).sum::<f64>()
     }
 
     /// Writes the linear predictor.
@@ -201,11 +230,16 @@ impl Model {
             (0..self.offset.len()).map(|row| f64::from(self.observations.weight(row) > 0.0)).collect();
         self.design.weighted_gram(&informed, &mut values[self.design_start()..]);
         let from_data = self.pattern.diagonal_of(&values);
-        self.prior_precision(&vec![0.5; self.hypers.len()], &mut values);
+        let mut theta = vec![0.5; self.hypers.len()];
+        // Whether a copy cancels its source depends on the coefficient that it is held at.
+        let tied = self.terms.iter().filter(|term| !term.source.is_empty()).flat_map(|term| term.hypers.clone());
+        tied.filter(|&j| self.hypers[j].fixed).for_each(|j| theta[j] = self.hypers[j].initial);
+        self.prior_precision(&theta, &mut values);
         for term in &self.terms {
             let own = &mut values[term.entries.clone()];
             let prior: f64 = term.latent.pattern().diagonal_of(own).iter().sum();
             let data: f64 = from_data[term.nodes.clone()].iter().sum();
+            let data = if data == 0.0 && !term.source.is_empty() { term.rank } else { data };
             let scale = if prior > 0.0 && data > 0.0 { data / prior } else { 1.0 };
             own.iter_mut().for_each(|value| *value *= scale);
         }
@@ -215,12 +249,10 @@ impl Model {
         values
     }
 
-    /// Gives every constrained term at least R-INLA's default `diagonal`.
+    /// Gives at least R-INLA's default `diagonal` to every term that is constrained, or grouped by an intrinsic model.
     pub fn add_vague_ridge(&mut self) {
-        for term in &self.terms {
-            if self.constraints.rows.triplets().any(|(_, node, _)| term.nodes.contains(&(node as usize))) {
-                self.diagonal[term.nodes.clone()].iter_mut().for_each(|ridge| *ridge = ridge.max(VAGUE));
-            }
+        for term in self.terms.iter().filter(|term| term.takes_ridge) {
+            self.diagonal[term.nodes.clone()].iter_mut().for_each(|ridge| *ridge = ridge.max(VAGUE));
         }
     }
 

@@ -7,6 +7,9 @@ use rand_chacha::ChaCha8Rng;
 use crate::likelihood::{self, Family, Parameters};
 use crate::{fail, hyper, Hyper, Likelihood, Link, Reader, Result};
 
+/// The per-row arguments that every family is offered, and at least one must use.
+const SHARED: [&str; 3] = ["E", "Ntrials", "scale"];
+
 pub struct Observations {
     families: Vec<(Family, Range<usize>)>,
     /// The family of each row; the first for a row without a response, unless the specification says otherwise.
@@ -15,6 +18,8 @@ pub struct Observations {
     weights: Vec<f64>,
     /// The rows of positive weight.
     pub observed: Vec<u32>,
+    /// Those of each family, with their weights.
+    by_family: Vec<Vec<(u32, f64)>>,
 }
 
 /// The observations at fixed hyperparameters. Log densities and their derivatives include the rows' weights.
@@ -28,17 +33,27 @@ impl Observations {
     pub(crate) fn parse(spec: &Reader, rows: usize, hypers: &mut Vec<Hyper>) -> Result<Self> {
         let given = spec.sized("weights", rows)?;
         let (mut families, mut family, mut weights) = (Vec::new(), vec![0; rows], vec![0.0; rows]);
-        for (k, part) in (0..u8::MAX).zip(spec.lists("families")?) {
+        let parts = spec.lists("families")?;
+        let (several, mut unused) = (parts.len() > 1, SHARED.to_vec());
+        for (k, part) in (0..u8::MAX).zip(parts) {
             let (name, options) = (part.text("name")?.unwrap_or("gaussian"), part.list("options")?);
             let Some(y) = part.sized("y", rows)? else { fail!(Argument, "The response is missing.") };
             let mut build = || {
                 let built = likelihood::build(name, y, &options)?;
                 let (suffix, first) = (if k == 0 { String::new() } else { format!("[{}]", k + 1) }, hypers.len());
                 hypers.extend(hyper::resolve(built.hypers, &options, &suffix, None)?);
+                if several {
+                    unused.retain(|name| !options.was_read(name) && options.get(name).is_some());
+                    for name in SHARED {
+                        options.get(name);
+                    }
+                }
                 options.finish("this family")?;
                 Ok((built, first..hypers.len()))
             };
             let built = build().map_err(|error: crate::Error| error.within(&format!("family \"{name}\"")))?;
+            let own = part.sized("own", rows)?.unwrap_or(&[]);
+            family.iter_mut().zip(own).filter(|(_, &own)| own == 1.0).for_each(|(family, _)| *family = k);
             for row in (0..rows).filter(|&row| !y[row].is_nan() && built.0.likelihood.informs(row)) {
                 (family[row], weights[row]) = (k, given.map_or(1.0, |given| given[row]));
                 if !(weights[row] >= 0.0 && weights[row].is_finite()) {
@@ -52,11 +67,18 @@ impl Observations {
             }
             families.push(built);
         }
+        if let Some(name) = unused.first().filter(|_| several) {
+            fail!(Unsupported, "`{name}` is not an option of any of the families. Remove it.");
+        }
         if families.is_empty() {
             fail!(Argument, "`family` is missing.");
         }
         let observed = (0..rows as u32).filter(|&row| weights[row as usize] > 0.0).collect();
-        Ok(Self { families, family, weights, observed })
+        let mut by_family = vec![Vec::new(); families.len()];
+        for row in (0..rows).filter(|&row| weights[row] > 0.0) {
+            by_family[usize::from(family[row])].push((row as u32, weights[row]));
+        }
+        Ok(Self { by_family, families, family, weights, observed })
     }
 
     /// `theta` holds all hyperparameters, fixed or free.
@@ -124,6 +146,12 @@ impl Conditional<'_> {
         likelihood.slopes(row, parameters, eta).map(|slope| weight * slope)
     }
 
+    /// The sum of all kernels. Writes the first derivative of each row that has data.
+    pub fn sweep(&self, eta: &[f64], first: &mut [f64]) -> f64 {
+        let families = self.families.iter().zip(&self.observations.by_family);
+        families.map(|((likelihood, parameters), rows)| likelihood.sweep(rows, parameters, eta, first)).sum()
+    }
+
     /// See [`Likelihood::hyper_slopes`]; here `j` counts among all of the model's hyperparameters.
     #[inline]
     pub fn hyper_slopes(&self, row: usize, j: usize, eta: f64) -> [f64; 3] {
@@ -151,9 +179,16 @@ impl Conditional<'_> {
         likelihood.draw(row, parameters, eta, rng)
     }
 
+    /// The mean and variance of a response.
+    pub fn moments(&self, row: usize, eta: f64) -> (f64, f64) {
+        let (likelihood, parameters, _) = self.row(row);
+        likelihood.moments(row, parameters, eta)
+    }
+
     /// The largest value of the kernel.
     pub fn saturated_kernel(&self, row: usize) -> f64 {
-        let eta = self.row(row).0.saturating(row);
+        let (likelihood, parameters, _) = self.row(row);
+        let eta = likelihood.peak(row, parameters);
         self.kernel(row, if eta.is_infinite() { 50.0 * eta.signum() } else { eta })
     }
 }

@@ -16,12 +16,23 @@ pub struct Term {
     pub latent: Box<dyn Latent>,
     /// Its place in the latent vector.
     pub nodes: Range<usize>,
+    /// The nodes of the term that it copies, if any. In its pattern they follow its own.
+    pub source: Range<usize>,
     /// Its place among the entries of the prior precision.
     pub entries: Range<usize>,
     /// Its place among all hyperparameters, fixed or free.
     pub hypers: Range<usize>,
     /// The number of penalised directions within its constraint set.
     pub rank: f64,
+    /// Whether R-INLA fits it even where nothing fixes its level; see [`crate::Model::add_vague_ridge`].
+    pub(crate) takes_ridge: bool,
+}
+
+impl Term {
+    /// The place in the latent vector of each node of its pattern.
+    pub fn support(&self) -> impl Iterator<Item = usize> {
+        self.nodes.clone().chain(self.source.clone())
+    }
 }
 
 /// A term as read from the specification, before it is placed.
@@ -31,6 +42,19 @@ pub(crate) struct Parsed {
     pub loadings: Vec<(u32, u32, f64)>,
     /// Added to the diagonal of the precision.
     pub diagonal: f64,
+    /// Whether it is constrained, or grouped by an intrinsic model.
+    pub takes_ridge: bool,
+    /// The earlier term that it copies.
+    pub source: Option<usize>,
+    /// The earlier copy whose coefficient it uses.
+    pub shares: Option<usize>,
+}
+
+impl Parsed {
+    /// The number of its own nodes.
+    pub fn size(&self) -> usize {
+        self.field.latent.pattern().size / if self.source.is_some() { 2 } else { 1 }
+    }
 }
 
 /// The settings of a model that reach every term.
@@ -40,7 +64,13 @@ pub(crate) struct Defaults {
     pub normalise: bool,
 }
 
-pub(crate) fn parse(spec: &Reader, name: &str, rows: usize, defaults: Defaults) -> Result<Parsed> {
+pub(crate) fn parse(
+    spec: &Reader,
+    name: &str,
+    rows: usize,
+    defaults: Defaults,
+    earlier: &[(&str, Parsed)],
+) -> Result<Parsed> {
     let (model, options) = (spec.text("model")?.unwrap_or("iid"), spec.list("options")?);
     let [size, groups, copies] =
         [spec.count("size")?, spec.count("groups")?, spec.count("copies")?].map(|n| n.unwrap_or(1));
@@ -50,6 +80,9 @@ pub(crate) fn parse(spec: &Reader, name: &str, rows: usize, defaults: Defaults) 
     let Defaults { scale_by_default, normalise } = defaults;
     let input =
         Input { name, size, locations: spec.numbers("locations")?, options: &options, scale_by_default, normalise };
+    if model == "copy" {
+        return parse_copy(spec, input, rows, [groups, copies], earlier);
+    }
     let mut field = latent::build(model, &input)?;
     let diagonal = options.number("diagonal")?.unwrap_or(0.0);
     if diagonal < 0.0 {
@@ -57,15 +90,52 @@ pub(crate) fn parse(spec: &Reader, name: &str, rows: usize, defaults: Defaults) 
     }
     options.finish(&format!("the model \"{model}\""))?;
     let stride = field.latent.pattern().size as u32;
+    let (options, mut takes_ridge) = (&spec.list("control.group")?, !field.constraints.target.is_empty());
     if groups > 1 {
-        let options = &spec.list("control.group")?;
+        let full_rank = field.rank * groups as f64;
         field =
             latent::grouped(field, &Input { size: groups, locations: None, options, scale_by_default: true, ..input })?;
+        takes_ridge |= field.rank < full_rank;
+    } else if !options.items().is_empty() {
+        fail!(Data, "`group` has only one level, so `control.group` has nothing to relate. Remove both.");
     }
     if copies > 1 {
         field = latent::replicated(field, copies)?;
     }
+    let loadings = loadings(spec, rows, [size, groups, copies], stride)?;
+    Ok(Parsed { field, loadings, diagonal, takes_ridge, source: None, shares: None })
+}
 
+/// A copy has every group and replicate of its source.
+fn parse_copy(
+    spec: &Reader,
+    input: Input,
+    rows: usize,
+    [groups, copies]: [usize; 2],
+    earlier: &[(&str, Parsed)],
+) -> Result<Parsed> {
+    let find = |key: &str| {
+        Ok::<_, crate::Error>(spec.text(key)?.and_then(|name| earlier.iter().position(|term| term.0 == name)))
+    };
+    let (Some(source), shares) = (find("source")?, find("same.as")?) else {
+        fail!(Argument, "`copy` must name an earlier term.")
+    };
+    let shares = shares.map(|k| earlier[k].1.shares.unwrap_or(k));
+    let (size, transform) =
+        (earlier[source].1.size(), shares.and_then(|k| Some(earlier[k].1.field.hypers.first()?.transform)));
+    let field = latent::tied(&Input { size, ..input }, transform)?;
+    input.options.finish(if shares.is_some() { "a copy with `same.as`" } else { "a copy" })?;
+    let loadings = loadings(spec, rows, [input.size, groups, copies], (size / (groups * copies).max(1)) as u32)?;
+    Ok(Parsed { field, loadings, diagonal: 0.0, takes_ridge: false, source: Some(source), shares })
+}
+
+/// `stride` is the number of nodes in one group of one replicate.
+fn loadings(
+    spec: &Reader,
+    rows: usize,
+    [size, groups, copies]: [usize; 3],
+    stride: u32,
+) -> Result<Vec<(u32, u32, f64)>> {
     let (weights, group, copy) =
         (spec.sized("weights", rows)?, spec.sized("group", rows)?, spec.sized("replicate", rows)?);
     let mut loadings = Vec::with_capacity(rows);
@@ -82,5 +152,5 @@ pub(crate) fn parse(spec: &Reader, name: &str, rows: usize, defaults: Defaults) 
             loadings.push((row as u32, (copy * groups as u32 + group) * stride + level, at(weights)));
         }
     }
-    Ok(Parsed { field, loadings, diagonal })
+    Ok(loadings)
 }

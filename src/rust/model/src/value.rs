@@ -109,6 +109,10 @@ impl<'a> Reader<'a> {
         Some(&self.items[k].1)
     }
 
+    pub fn was_read(&self, name: &str) -> bool {
+        self.items.iter().zip(self.used.borrow().iter()).any(|((key, _), &used)| used && key == name)
+    }
+
     /// An absent list reads as an empty one.
     pub fn list(&self, name: &str) -> Result<Reader<'a>> {
         Reader::new(self.get(name).unwrap_or(&Value::Null), name)
@@ -205,6 +209,9 @@ impl<'a> Reader<'a> {
         let used = self.used.borrow();
         match self.items.iter().zip(used.iter()).find(|((_, value), &used)| !used && *value != Value::Null) {
             Some(((name, _), _)) if name.is_empty() => fail!(Argument, "every option of {user} needs a name."),
+            Some(((name, _), _)) if self.items.iter().filter(|(key, _)| key == name).count() > 1 => {
+                fail!(Argument, "`{name}` is given twice. Remove one.")
+            }
             Some(((name, _), _)) => fail!(Unsupported, "`{name}` is not an option of {user}. Remove it."),
             None => Ok(()),
         }

@@ -58,7 +58,7 @@ impl Gaussian<'_> {
             for row in model.observations.rows() {
                 slopes[row] = self.site_slope(row, eta[row]);
             }
-            model.prior_gradient(&self.values, &mean, &mut residual);
+            model.prior_gradient(&self.values, &self.pull, &mean, &mut residual);
             model.design.add_transposed(&slopes, &mut residual);
             let mut step = residual.clone();
             self.factor.solve(&mut step);

@@ -69,14 +69,14 @@ impl Gaussian<'_> {
         };
         model.predictor(start, &mut state.eta);
         slopes(&state.eta, &mut state.first);
-        model.prior_gradient(&self.values, start, &mut state.gradient);
+        model.prior_gradient(&self.values, &self.pull, start, &mut state.gradient);
         model.design.add_transposed(&state.first, &mut state.gradient);
         state.x.copy_from_slice(&state.gradient);
         self.factor.solve(&mut state.x);
         axpy(&mut state.x, 1.0, start);
         model.predictor(&state.x, &mut state.eta);
         slopes(&state.eta, &mut state.first);
-        state.log_density = model.prior_gradient(&self.values, &state.x, &mut state.gradient);
+        state.log_density = model.prior_gradient(&self.values, &self.pull, &state.x, &mut state.gradient);
         Ok(())
     }
 

@@ -125,6 +125,8 @@ pub(crate) fn hyper_report(model: &Model, marginals: &[Tabulated], probabilities
     let transform = |hyper: &lagom_model::Hyper| match hyper.transform {
         Transform::Identity => list!("kind" => "identity"),
         Transform::Exp => list!("kind" => "exp"),
+        Transform::Interval { lower, upper } => list!("kind" => "interval", "lower" => lower, "upper" => upper),
+        Transform::ScaledExp { rate } => list!("kind" => "scaled.exp", "rate" => rate),
         Transform::Logistic { lower, shift } => list!("kind" => "logistic", "lower" => lower, "shift" => shift),
     };
     list!("natural" => on_scale(false), "internal" => on_scale(true), "transforms" => model.free_hypers().map(transform).collect::<Vec<_>>())

@@ -1,6 +1,7 @@
 //! Latent terms: Gaussian vectors whose precision depends on hyperparameters.
 
 mod autoregressive;
+mod autoregressive_order;
 mod besag;
 mod bym;
 mod combination;
@@ -12,7 +13,11 @@ mod independent;
 mod interaction;
 mod kronecker;
 mod measurement;
+mod lattice;
+mod mixed;
+mod ornstein_uhlenbeck;
 mod proper_car;
+mod seasonal;
 mod structure;
 mod walk;
 
@@ -32,6 +37,15 @@ pub(crate) use structure::{Shifted, Structure};
 pub enum Part {
     Value,
     Slope,
+}
+
+impl Part {
+    fn of(self, number: Dual) -> f64 {
+        match self {
+            Self::Value => number.value,
+            Self::Slope => number.slope,
+        }
+    }
 }
 
 /// A precision matrix as a function of the term's hyperparameters, on their internal scale.
@@ -97,6 +111,11 @@ const TABLE: &[Row] = &[
     Row { names: &["rw1"], levels: "line", build: |input| walk::build(input, 1) },
     Row { names: &["rw2"], levels: "line", build: |input| walk::build(input, 2) },
     Row { names: &["ar1"], levels: "steps", build: autoregressive::build },
+    Row { names: &["ar"], levels: "steps", build: autoregressive_order::build },
+    Row { names: &["ou"], levels: "line", build: ornstein_uhlenbeck::build },
+    Row { names: &["seasonal"], levels: "steps", build: seasonal::build },
+    Row { names: &["rw2d"], levels: "nodes", build: lattice::build },
+    Row { names: &["z"], levels: "nodes", build: mixed::build },
     Row { names: &["car", "besag"], levels: "graph", build: besag::build },
     Row { names: &["bym"], levels: "graph", build: bym::original },
     Row { names: &["bym2"], levels: "graph", build: bym::scaled },
