@@ -10,6 +10,7 @@
   type = c("link", "response", "observation"),
   draws = NULL,
   quantiles = c(0.025, 0.5, 0.975),
+  family = NULL,
   ...
 )
 }
@@ -21,13 +22,20 @@ observations it also needs those of \code{E}, \code{Ntrials} and \code{scale}; i
 with the argument's name. By default, the fitted rows.}
 
 \item{type}{Text: \code{"link"} for the linear predictor with its offset; \code{"response"} for its inverse link, which is the
-scale of \code{summary.fitted.values} (a relative risk, probability or mean); or \code{"observation"} for a new response.}
+scale of \code{summary.fitted.values} (a relative risk, probability or mean); or \code{"observation"} for a new response.
+For the \link{survival_families}, \code{"survival"}, \code{"hazard"} and \code{"cumulative.hazard"} give each row's curve.}
 
 \item{draws}{A whole number: return this many joint draws instead of a summary.}
 
 \item{quantiles}{Numbers between 0 and 1: the quantiles of the summary.}
 
+\item{family}{Numbers, for a fit with several families: the number of the one that the rows of \code{newdata} follow, or
+one for each row.}
+
 \item{...}{Unused.}
+
+\item{times}{Numbers: the times of a curve. By default, 50 steps up to the last time in the data. The result then has
+a row for each row of \code{newdata} and each time, times running fastest, and a summary starts with \code{row} and \code{time}.}
 }
 \value{
 A data frame with a row for each row of \code{newdata}, and the columns \code{mean}, \code{sd}, \verb{0.025quant}, \verb{0.5quant}
@@ -42,7 +50,8 @@ interactions alike.
 A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the
 hyperparameters. Rows with the same new level share its effect. The sum-to-zero constraints stay on the fitted
 periods, and \code{scale.model} keeps the fit's factor. A refit with the new rows and a missing response spreads both over
-the future too, so it differs slightly. A row whose index is \code{NA} leaves that term out.
+the future too, so with a Type II or IV interaction it differs, in the fitted rows as well: at worst by 0.2 to
+0.3 standard deviations, or 0.5 with a second-order walk. A row whose index is \code{NA} leaves that term out.
 
 Graphs, \code{Cmatrix} terms, cyclic terms and exchangeable groups cannot take new levels, nor can a fixed factor.
 }

@@ -16,6 +16,8 @@
 \item \code{"deviance"}: the signed root of the row's deviance.
 \item \code{"quantile"}: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it
 is randomised within the jump, and follows \code{\link[=set.seed]{set.seed()}}.
+\item \code{"cox.snell"} and \code{"martingale"}: for survival times, which have their own deviance residuals too; see
+\link{survival_families}.
 }}
 
 \item{...}{Unused.}
