@@ -50,7 +50,8 @@ lagom_aggregate <- function(fit, by = NULL, weights = NULL, newdata = NULL, thre
   if (length(bad)) abort("data", "The weights of a group are all zero (", name_rows(bad), "). Give other `weights`.")
 
   values <- in_batches(fit, draws, count, function(n) {
-    unname(rowsum(weights * inverse_link(predictor_draws(fit, n, rows)$mean, row_links(fit, rows)), groups$index) / totals)
+    unname(rowsum(weights * inverse_link(predictor_draws(fit, n, rows)$mean, row_links(fit, rows)),
+      groups$index) / totals)
   })
   table <- cbind(groups$groups, summarise_draws(values, quantiles))
   if (!is.null(threshold)) table$exceedance <- rowMeans(values > threshold)

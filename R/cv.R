@@ -125,7 +125,8 @@ leave_one_out <- function(fit) {
   cpo <- fit$cpo %||% refit(fit, control.compute = with_criteria(fit, cpo = TRUE))$cpo
   scored <- which(!is.na(cpo$cpo))
   rows <- data.frame(
-    fold = as.character(scored), row = scored, observed = response_values(fit$.model$spec$families)[scored], mean = NA_real_,
+    fold = as.character(scored), row = scored, observed = response_values(fit$.model$spec$families)[scored],
+    mean = NA_real_,
     sd = NA_real_, lower = NA_real_, upper = NA_real_, log.score = -log(cpo$cpo[scored]), crps = NA_real_,
     pit = cpo$pit[scored]
   )
