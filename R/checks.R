@@ -19,6 +19,11 @@ check_count <- function(value, argument, least = 1L, most = 1e8) {
   if (value > most) abort("limit", "`", argument, "` can be at most ", as_labels(most), ".")
 }
 
+check_once <- function(options, place) {
+  twice <- anyDuplicated(options)
+  if (twice) abort("argument", "In ", place, ": `", options[twice], "` is given twice. Remove one.")
+}
+
 # match.arg() with a classed error that names the argument.
 match_choice <- function(value, choices, argument) {
   if (identical(value, choices)) return(choices[1L])
@@ -29,6 +34,7 @@ match_choice <- function(value, choices, argument) {
 
 evaluate_column <- function(expression, data, env, argument) {
   tryCatch(eval(expression, data, env), error = function(e) {
+    blame_text_columns(expression, data, env)
     abort("argument", "Cannot evaluate `", deparse1(expression), "` of `", argument, "`: ", conditionMessage(e))
   })
 }

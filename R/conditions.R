@@ -42,6 +42,7 @@ require_package <- function(package, purpose) {
 #' | `lagom_error_numerical` | The computation broke down. |
 #' | `lagom_error_limit` | The input is beyond a stated limit of size. |
 #' | `lagom_error_package` | A suggested package is needed and is not installed. |
+#' | `lagom_error_task`, `lagom_warning_task` | All, or some, of many fits failed; see [lagom_parallel]. |
 #' | `lagom_error_internal` | A bug in lagom. |
 #' | `lagom_warning_convergence` | The fit did not converge; the message says what to try. |
 #' | `lagom_warning_data`, `lagom_warning_graph` | The input was used, but may not be what was meant. |

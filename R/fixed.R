@@ -2,7 +2,9 @@
 
 # Returns the matrix `x`, the formula's `offset`, and the `recipe` that makes the same columns from other data.
 fixed_design <- function(rhs, response, context, contrasts, control) {
-  if (identical(rhs, 1)) return(apply_recipe(list(), context))
+  if (identical(rhs, 1) && !length(c(contrasts, control$remove.names, control$expand.factor.strategy))) {
+    return(apply_recipe(list(), context))
+  }
   formula <- structure(call("~", response, rhs), class = "formula", .Environment = context$env)
   terms <- in_fixed_effects(stats::terms(formula, data = if ("." %in% all.names(rhs)) context$data))
   strategy <- match_choice(
@@ -12,7 +14,24 @@ fixed_design <- function(rhs, response, context, contrasts, control) {
     terms = stats::delete.response(terms), contrasts = contrasts, all_levels = strategy == "inla",
     removed = control$remove.names
   )
+  variables <- vapply(as.list(attr(recipe$terms, "variables"))[-1L], index_name, "")
+  if (length(contrasts) && (!is.list(contrasts) || !all((names(contrasts) %||% "") %in% variables))) {
+    abort("argument", "`contrasts` must be a list named by the factors among the fixed effects.")
+  }
+  if (length(contrasts) && recipe$all_levels) {
+    abort("argument", "`expand.factor.strategy = \"inla\"` leaves no use for `contrasts`. Remove one of them.")
+  }
   apply_recipe(recipe, context)
+}
+
+remove_columns <- function(x, removed) {
+  unknown <- setdiff(removed, colnames(x))
+  if (length(unknown)) refuse_effect("remove.names", unknown[1L], colnames(x))
+  x[, !colnames(x) %in% removed, drop = FALSE]
+}
+
+refuse_effect <- function(option, name, effects) {
+  abort("argument", "`control.fixed$", option, "` names ", name, ", but the effects are ", enumerate(effects, 10L), ".")
 }
 
 apply_recipe <- function(recipe, context) {
@@ -20,18 +39,23 @@ apply_recipe <- function(recipe, context) {
   if (length(attr(terms, "variables")) <= 1L) {
     columns <- if (!identical(attr(terms, "intercept"), 0L)) "(Intercept)"
     x <- matrix(1, context$rows, length(columns), dimnames = list(NULL, columns))
-    return(list(x = x, offset = 0, recipe = list(terms = strip_environment(terms))))
+    recipe <- list(terms = strip_environment(terms), removed = recipe$removed)
+    return(list(x = remove_columns(x, recipe$removed), offset = 0, recipe = recipe))
   }
   environment(terms) <- context$env
-  frame <- in_fixed_effects(stats::model.frame(terms, context$data, na.action = NULL, xlev = recipe$levels))
+  frame <- in_fixed_effects(
+    stats::model.frame(terms, context$data, na.action = NULL, xlev = recipe$levels),
+    blame_text_columns(attr(terms, "variables"), context$data, context$env)
+  )
   check_frame(frame, attr(terms, "variables"), context)
   categories <- names(frame)[vapply(frame, function(x) is.factor(x) || is.character(x), NA)]
   levels <- lapply(frame[categories], function(x) levels(as.factor(x)))
   contrasts <- recipe$contrasts
   if (recipe$all_levels) contrasts <- lapply(levels, stats::contr.treatment, contrasts = FALSE)
   x <- in_fixed_effects(stats::model.matrix(terms, frame, contrasts))
-  recipe[c("terms", "levels", "contrasts")] <- list(strip_environment(attr(frame, "terms")), levels, attr(x, "contrasts"))
-  x <- x[, !colnames(x) %in% recipe$removed, drop = FALSE]
+  recipe$terms <- strip_environment(attr(frame, "terms"))
+  recipe[c("levels", "contrasts")] <- list(levels, attr(x, "contrasts"))
+  x <- remove_columns(x, recipe$removed)
   x[is.na(x)] <- 0
   rownames(x) <- NULL
   offsets <- lapply(frame[attr(terms, "offset")], function(offset) replace(offset, is.na(offset), 0))
@@ -50,8 +74,12 @@ check_frame <- function(frame, variables, context) {
   }
 }
 
-in_fixed_effects <- function(code) {
-  tryCatch(code, error = function(e) abort("data", "The fixed effects cannot be built: ", conditionMessage(e), "."))
+# `explain` is evaluated only on failure, and may raise a more exact error.
+in_fixed_effects <- function(code, explain = NULL) {
+  tryCatch(code, error = function(e) {
+    force(explain)
+    abort("data", "The fixed effects cannot be built: ", conditionMessage(e), ".")
+  })
 }
 
 # Each setting is one number, or a list by name with an optional `default`.
@@ -66,9 +94,7 @@ fixed_priors <- function(names, control) {
     keys <- names(given) %||% rep("", length(given))
     keys[keys == ""] <- "default"
     unknown <- c(setdiff(keys, c(names, "default")), if (anyDuplicated(keys)) "more than one default")
-    if (length(unknown)) {
-      abort("argument", "`control.fixed$", option, "` names ", unknown[1L], ", but the effects are ", enumerate(names, 10L), ".")
-    }
+    if (length(unknown)) refuse_effect(option, unknown[1L], names)
     own <- control[[paste0(option, ".intercept")]] %||% 0
     if (!is_one_number(own)) abort("argument", "`control.fixed$", option, ".intercept` must be a finite number.")
     result <- ifelse(intercept, own, if ("default" %in% keys) values[keys == "default"] else default)

@@ -11,23 +11,39 @@ split_formula <- function(formula) {
       terms[[length(terms) + 1L]] <<- e
       return(NULL)
     }
-    operator <- if (is.call(e) && is.name(e[[1L]])) as.character(e[[1L]]) else ""
+    operator <- if (is.call(e)) term_function(e) else ""
     if (operator == "(" && holds_term(e)) return(strip(e[[2L]]))
-    if (length(e) == 3L && (operator == "+" || (operator == "-" && !holds_term(e[[3L]])))) {
+    if (joins_effects(e, operator)) {
       left <- strip(e[[2L]])
       right <- strip(e[[3L]])
       return(if (is.null(right)) left else call(operator, left %||% 1, right))
     }
-    if (holds_term(e)) {
-      abort(
-        "argument", "f() and st() can only be added to a formula, not used as in `", abbreviate_code(e),
-        "`. To multiply a term by a covariate, write f(index, covariate)."
-      )
-    }
-    e
+    check_fixed_effect(e)
   }
   fixed <- strip(formula[[3L]]) %||% 1
   list(response = formula[[2L]], fixed = fixed, terms = terms)
+}
+
+joins_effects <- function(e, operator) {
+  length(e) == 3L && (operator == "+" || (operator == "-" && !holds_term(e[[3L]])))
+}
+
+check_fixed_effect <- function(e) {
+  if (holds_term(e)) {
+    abort(
+      "argument", "f() and st() can only be added to a formula, not used as in `", abbreviate_code(e),
+      "`. To multiply a term by a covariate, write f(index, covariate)."
+    )
+  }
+  # model.matrix() would read lme4's bar as a logical or.
+  inner <- if (is.call(e) && term_function(e) == "(") e[[2L]] else e
+  if (is.call(inner) && term_function(inner) %in% c("|", "||")) {
+    abort(
+      "unsupported", "`", abbreviate_code(e), "` is not supported. Write f(group) for a random intercept, ",
+      "f(group, covariate) for a random slope, or I(a | b) for a logical or."
+    )
+  }
+  e
 }
 
 term_function <- function(call) {
@@ -50,18 +66,31 @@ index_name <- function(e) if (is.name(e)) as.character(e) else deparse1(e)
 
 # An environment with only what `expressions` take from `env`, so that a saved fit does not carry the rest of it.
 slim_environment <- function(expressions, data, env) {
-  top <- topenv(env)
-  slim <- new.env(parent = top)
-  wanted <- setdiff(unique(unlist(lapply(expressions, all.names))), names(data))
-  while (!identical(env, top) && !identical(env, emptyenv())) {
-    for (name in intersect(wanted, names(env))) {
-      # An argument that is missing, or whose default fails, cannot have been used.
-      try(assign(name, get(name, envir = env), envir = slim), silent = TRUE)
-    }
+  slim <- new.env(parent = topenv(env))
+  copy_variables(setdiff(unlist(lapply(expressions, all.names)), names(data)), env, slim, new.env())
+  slim
+}
+
+copy_variables <- function(wanted, env, slim, memo) {
+  copy <- function(name, from) assign(name, slim_value(get(name, envir = from), memo), envir = slim)
+  while (!identical(env, parent.env(slim)) && !identical(env, emptyenv())) {
+    # An argument that is missing, or whose default fails, cannot have been used.
+    for (name in intersect(wanted, names(env))) try(copy(name, env), silent = TRUE)
     wanted <- setdiff(wanted, names(env))
     env <- parent.env(env)
   }
   # Global variables are not saved with a fit, and may change after it.
-  for (name in intersect(wanted, names(globalenv()))) assign(name, get(name, envir = globalenv()), envir = slim)
-  slim
+  for (name in intersect(wanted, names(globalenv()))) copy(name, globalenv())
+}
+
+# The user's own functions hold an environment too. `memo` pairs each with its copy, since they may call each other.
+slim_value <- function(value, memo) {
+  if (!is.function(value) || is.object(value) || is.primitive(value) || isNamespace(environment(value))) return(value)
+  known <- Find(function(pair) identical(pair$original, value), memo$pairs)
+  if (!is.null(known)) return(known$copy)
+  copy <- `environment<-`(utils::removeSource(value), new.env(parent = topenv(environment(value))))
+  memo$pairs <- c(memo$pairs, list(list(original = value, copy = copy)))
+  wanted <- unlist(lapply(c(formals(value), body(value)), all.names))
+  copy_variables(setdiff(wanted, names(formals(value))), environment(value), environment(copy), memo)
+  copy
 }

@@ -39,7 +39,7 @@ plot.lagom_graph <- function(x, y = NULL, labels = x$n <= 60L, ...) {
     graphics::segments(y[from, 1L], y[from, 2L], y[to, 1L], y[to, 2L], col = "grey50")
   }
   do.call(plot, c(list(y, panel.first = as.call(list(behind))), utils::modifyList(style, list(...))))
-  if (labels) graphics::text(y, labels = area_labels(x), pos = 3L, cex = 0.7, xpd = NA)
+  if (labels) graphics::text(y, labels = graph_labels(x), pos = 3L, cex = 0.7, xpd = NA)
   invisible(y)
 }
 
@@ -59,7 +59,7 @@ summary.lagom_graph <- function(object, ...) {
   structure(
     list(
       n = object$n, ncc = object$cc$n, nnbs = table(object$nnbs), edges = sum(object$nnbs) %/% 2L,
-      sizes = lengths(object$cc$nodes), islands = area_labels(object)[object$nnbs == 0L]
+      sizes = lengths(object$cc$nodes), islands = graph_labels(object)[object$nnbs == 0L]
     ),
     class = "summary.lagom_graph"
   )
@@ -74,7 +74,7 @@ print.summary.lagom_graph <- function(x, ...) {
   invisible(x)
 }
 
-area_labels <- function(graph) if (is.null(graph$names)) seq_len(graph$n) else graph$names
+graph_labels <- function(graph) if (is.null(graph$names)) seq_len(graph$n) else graph$names
 
 describe_graph <- function(x) {
   count <- function(n, noun) paste0(n, " ", noun, if (n != 1L) "s")

@@ -17,24 +17,31 @@ triplets <- function(x, name, label) {
 # One triangle. As in R-INLA, a matrix that has only one triangle filled in is taken to be symmetric.
 symmetric_spec <- function(x, label) {
   entries <- triplets(x, "Cmatrix", label)
-  if (nrow(x) != ncol(x)) abort("argument", "In ", label, ": `Cmatrix` must be square, not ", nrow(x), " by ", ncol(x), ".")
+  if (nrow(x) != ncol(x)) {
+    abort("argument", "In ", label, ": `Cmatrix` must be square, not ", nrow(x), " by ", ncol(x), ".")
+  }
   large <- abs(entries$x) > 1e-13 * max(abs(entries$x), 0)
   lower <- which(large & entries$i > entries$j)
   upper <- which(large & entries$i < entries$j)
-  if (length(lower) && length(upper)) {
-    mirror <- upper[order(entries$i[upper], method = "radix")]
-    same <- length(lower) == length(mirror) && all(entries$i[lower] == entries$j[mirror], entries$j[lower] == entries$i[mirror]) &&
-      all(abs(entries$x[lower] - entries$x[mirror]) <= 1e-8 * max(abs(entries$x)))
-    if (!same) {
-      gap <- triplets(x - Matrix::t(x), "Cmatrix", label)
-      worst <- which.max(abs(gap$x))
-      if (abs(gap$x[worst]) > 1e-8 * max(abs(entries$x))) {
-        abort("argument", "In ", label, ": `Cmatrix` must be symmetric, but is not at [", gap$i[worst], ", ", gap$j[worst], "].")
-      }
-    }
-  }
+  if (length(lower) && length(upper)) check_symmetric(x, entries, lower, upper, label)
   keep <- if (length(lower)) entries$i >= entries$j else entries$i <= entries$j
   c(lapply(entries, `[`, keep), list(size = nrow(x)))
+}
+
+# Comparing the triangles' entries in order is much faster than subtracting the transpose.
+check_symmetric <- function(x, entries, lower, upper, label) {
+  tolerance <- 1e-8 * max(abs(entries$x))
+  mirror <- upper[order(entries$i[upper], method = "radix")]
+  same <- length(lower) == length(mirror) && all(
+    entries$i[lower] == entries$j[mirror], entries$j[lower] == entries$i[mirror],
+    abs(entries$x[lower] - entries$x[mirror]) <= tolerance
+  )
+  if (same) return(invisible())
+  gap <- triplets(x - Matrix::t(x), "Cmatrix", label)
+  k <- which.max(abs(gap$x))
+  if (abs(gap$x[k]) > tolerance) {
+    abort("argument", "In ", label, ": `Cmatrix` must be symmetric, but is not at [", gap$i[k], ", ", gap$j[k], "].")
+  }
 }
 
 constraint_spec <- function(constraint, label) {
@@ -43,7 +50,7 @@ constraint_spec <- function(constraint, label) {
     abort("argument", "In ", label, ": `extraconstr` must be a list of a matrix `A` and a vector `e`.")
   }
   entries <- triplets(constraint$A, "extraconstr$A", label)
-  if (!is.numeric(constraint$e) || length(constraint$e) != nrow(constraint$A) || !all(is.finite(constraint$e))) {
+  if (!is.numeric(constraint$e) || !all(length(constraint$e) == nrow(constraint$A), is.finite(constraint$e))) {
     abort("argument", "In ", label, ": `extraconstr$e` must have one finite number for each row of `extraconstr$A`.")
   }
   c(entries, list(e = as.double(constraint$e), columns = ncol(constraint$A)))
@@ -53,7 +60,9 @@ constraint_spec <- function(constraint, label) {
 lincomb_spec <- function(lincomb, correlated) {
   if (!length(lincomb)) return(NULL)
   parts <- if (is.list(lincomb)) unlist(unname(lincomb), recursive = FALSE)
-  well_formed <- function(part) is.list(part) && length(names(part)) == 1L && is.list(part[[1L]]) && is.numeric(part[[1L]]$weight)
+  well_formed <- function(part) {
+    is.list(part) && length(names(part)) == 1L && is.list(part[[1L]]) && is.numeric(part[[1L]]$weight)
+  }
   if (!is.list(parts) || !all(vapply(parts, well_formed, NA))) {
     abort("argument", "`lincomb` must be made by inla.make.lincomb() or inla.make.lincombs().")
   }

@@ -19,7 +19,8 @@
 #' A Laplace fit comes first. It gives a proposal for the hyperparameters, which warm-up refines, and a Gaussian
 #' approximation of the field that follows them at the cost of one factorisation. Constraints hold exactly in every draw.
 #' * `"block"` proposes hyperparameters and a whole new field, and accepts both or neither (Knorr-Held and Rue 2002).
-#'   It is the cheapest while the field is nearly Gaussian.
+#'   It is the cheapest while the field is nearly Gaussian. Proposals lean away from the current state, so effective
+#'   sizes can exceed the number of draws.
 #' * `"nuts"` moves the field by the No-U-Turn sampler, in coordinates that the approximation whitens, and then moves
 #'   the hyperparameters with those coordinates held. It serves large fields and sparse or binary data.
 #' * `"auto"` tries both during warm-up, and keeps the one with more effective draws for its operations. With a Gaussian

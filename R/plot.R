@@ -11,6 +11,7 @@
 #' | `"prior"` | Each prior beside its posterior | `which` |
 #' | `"predictive"` | The data against data simulated from the fit | `draws` |
 #' | `"trace"` | The chains of an MCMC fit | `which` |
+#' | `"survival"`, `"hazard"`, `"cumulative.hazard"` | A curve for each new row, with 95% bands | `newdata`, `times` |
 #'
 #' Fitted values are on the scale of `summary.fitted.values`. In a model of counts with `E` they are relative risks,
 #' which are drawn on a log scale, centred on 1 in maps. All palettes are safe for the common forms of colour blindness.
@@ -32,6 +33,7 @@
 #'     trends add them as a forecast.
 #'   * `values`: what to map in place of the fit's own values, as numbers or a table of predictions with a column
 #'     `mean`, with one for each row of `newdata` or else of the fit's data.
+#'   * `times`: numbers, the times of a survival curve, as in [predict.lagom()].
 #'   * `threshold`: one number on the scale of the fitted values; 1 by default.
 #'   * `area`, `time`: text, the columns that hold areas and periods. By default they are those of the [st()] term, or
 #'     else of the first terms on a graph and in time. `time = FALSE` maps all periods as one.
@@ -53,13 +55,13 @@
 #' }
 #' @method plot lagom
 #' @export
-plot.lagom <- function(x, type = c("overview", "risk", "exceedance", "trend", "prior", "predictive", "trace"), ...,
-                       engine = NULL) {
+plot.lagom <- function(x, type = "overview", ..., engine = NULL) {
   check_fit(x, "x")
   builders <- list(
     overview = overview_figure, risk = risk_figure, exceedance = exceedance_figure, trend = trend_figure,
     prior = prior_figure, predictive = predictive_figure, trace = trace_figure
   )
+  builders[curve_types] <- lapply(curve_types, curve_figure)
   type <- match_choice(type, names(builders), "type")
   engine <- plot_engine(engine)
   known <- names(formals(builders[[type]]))[-1L]

@@ -57,13 +57,14 @@ positions to keep, 0 for all, or negative positions to drop.}
 }
 \value{
 \code{inla.posterior.sample()} returns a list of draws, each with \code{hyperpar} and a one-column matrix \code{latent},
-whose rows are the predictors, the terms and the fixed effects. \code{inla.posterior.sample.eval()} returns a matrix with
-one column for each draw, and \code{inla.hyperpar.sample()} one with a row for each.
+whose rows are the predictors, the terms and the fixed effects. \code{inla.posterior.sample.eval()} returns a matrix
+with one column for each draw, and \code{inla.hyperpar.sample()} one with a row for each.
 }
 \description{
 \code{inla.posterior.sample()} draws an integration point, and then the latent field from its Gaussian approximation
 there. Constraints hold exactly in every draw. \code{inla.hyperpar.sample()} draws the hyperparameters alone, from their
-marginals joined by a Gaussian copula. Both follow \code{\link[=set.seed]{set.seed()}}, whatever the number of threads.
+marginals joined by a Gaussian copula. Both follow \code{\link[=set.seed]{set.seed()}}, whatever the number of threads. From an MCMC
+fit, both take its stored draws, evenly spaced.
 }
 \examples{
 fit <- lagom(dist ~ speed, data = cars)

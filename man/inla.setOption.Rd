@@ -28,6 +28,7 @@ number of cores, up to 16. No result depends on it.
 \item \code{verbose}: \code{TRUE} to print progress from the start. Otherwise an interactive fit reports after three seconds.
 \item \code{scale.model.default}: \code{TRUE} to scale intrinsic terms that do not say \code{scale.model} themselves.
 \item \code{inla.timeout}: the seconds after which a fit stops with an error; 0 for no limit.
+\item \code{memory.limit}: the GB beyond which a model is refused before it is factored. By default, the machine's memory.
 }
 
 Options that only concern R-INLA's machinery, such as \code{inla.call}, \code{safe} and \code{smtp}, are kept and have no effect.

@@ -29,6 +29,7 @@ lagom(
   ...,
   graph = NULL,
   method = "laplace",
+  control.mcmc = list(),
   na.covariates = "error"
 )
 
@@ -73,10 +74,12 @@ a grid for up to two hyperparameters and \code{"ccd"} for more.
 \item \code{dz} and \code{diff.logdens}: the grid's step in standard deviations (0.75; 1.25 for \code{"auto"} in two dimensions), and
 the fall of the log density at which it ends (6).
 \item \code{interpolator}: how the hyperparameters' own marginals are made. \code{"gridsum"} sums over the grid. \code{"ccd"} fits two
-half normals along each principal axis, as R-INLA does, which shortens long tails. \code{"auto"} is \code{"gridsum"} for one
-hyperparameter or with \code{int.strategy = "grid"}, and \code{"ccd"} otherwise.
+half normals along each principal axis, as R-INLA does, which shortens long tails. \code{"auto"} is \code{"gridsum"} for
+one hyperparameter or with \code{int.strategy = "grid"}, and \code{"ccd"} otherwise.
 \item \code{strategy}: \code{"gaussian"} drops the correction for skewness. \code{"auto"} and \code{"simplified.laplace"} compute it from
-all rows for fixed effects and small models, and from neighbouring rows otherwise. \code{"laplace"} always uses all rows.
+all rows for fixed effects and small models, and from neighbouring rows otherwise. \code{"laplace"} always uses all
+rows.
+\item \code{correct}: \code{TRUE} or \code{FALSE} to force expectation propagation on or off; by default it is used where needed.
 \item \code{control.vb = list(enable = FALSE)} drops the correction of the mean.
 \item \code{lincomb.derived.correlation.matrix = TRUE} puts the combinations' correlation matrix in \code{misc}.
 }}
@@ -86,8 +89,9 @@ or a list by name with a \code{default}; \code{mean.intercept} (0) and \code{pre
 \code{expand.factor.strategy = "inla"} gives every factor level a column, \code{remove.names} drops columns, \code{cdf} adds
 distribution functions, and \code{correlation.matrix = TRUE} puts the effects' correlation matrix in \code{misc}.}
 
-\item{control.mode}{A list. \code{theta} (numbers on the internal scale) or \code{result} (an earlier fit) starts the search for
-the hyperparameters' mode. \code{restart = FALSE} takes that start as the mode; \code{fixed = TRUE} also conditions on it.}
+\item{control.mode}{A list. \code{theta} (numbers on the internal scale) or \code{result} (an earlier fit) starts the search
+for the hyperparameters' mode. \code{restart = FALSE} takes that start as the mode; \code{fixed = TRUE} also conditions on
+it.}
 
 \item{control.expert}{A list of R-INLA's machinery options.}
 
@@ -98,16 +102,22 @@ the hyperparameters' mode. \code{restart = FALSE} takes that start as the mode; 
 \item{graph}{The map of every term that has no \code{graph} of its own, in any form that \code{\link[=lagom_graph]{lagom_graph()}} reads. If there
 is none, it is taken from the polygons of an \code{sf} data frame.}
 
-\item{method}{Text: \code{"laplace"}.}
+\item{method}{Text: \code{"laplace"}, or \code{"mcmc"} to sample the exact posterior.}
+
+\item{control.mcmc}{A list, used with \code{method = "mcmc"}: \code{chains}, \code{iter}, \code{warmup}, \code{thin}, \code{sampler} and more; see
+\link{mcmc}.}
 
 \item{na.covariates}{Text: \code{"error"}, or \code{"zero"} to count missing covariates, weights of terms and offsets as 0.}
+
+\item{control.hazard}{A list, used with \code{family = "coxph"}: the baseline hazard's model; see \link{survival_families}.}
 }
 \value{
 A list of class \code{c("lagom", "inla")}, described in \link{lagom_result}.
 }
 \description{
-\code{lagom()} fits a Bayesian model with fixed effects and \code{\link[=f]{f()}} and \code{\link[=st]{st()}} terms by nested Laplace approximation. It
-takes the arguments of R-INLA's \code{inla()}, with the same meanings and default priors, and returns the same fields.
+\code{lagom()} fits a Bayesian model with fixed effects and \code{\link[=f]{f()}} and \code{\link[=st]{st()}} terms, by nested Laplace approximation or
+\link{mcmc}. It takes the arguments of R-INLA's \code{inla()}, with the same meanings and default priors, and returns the same
+fields.
 }
 \details{
 An option that would change the result but is not supported is an error. One that only concerns R-INLA's machinery
@@ -130,6 +140,12 @@ Given the hyperparameters, the latent field is approximated by a Gaussian at its
 hyperparameters' mode is found with exact gradients, and they are integrated out numerically. Each marginal is a
 mixture over the integration points, corrected for its mean (van Niekerk and Rue 2024) and for its skewness (the
 simplified Laplace expansion of Rue, Martino and Chopin 2009, evaluated at the mode).
+
+Every fit estimates its own error from the next term of the Laplace expansion. On sparse binary or count data that
+term can move a hyperparameter by several standard deviations. Where it exceeds 0.2, or the likelihood is far from
+quadratic over the predictors' spread, the fit switches to expectation propagation with its own next-order term
+(Opper, Paquet and Winther 2013), and then differs from R-INLA's. \code{\link[=lagom_check]{lagom_check()}} says whether what is left is small
+enough.
 }
 
 \examples{

@@ -17,6 +17,7 @@ Every error has class \code{lagom_error} and every warning \code{lagom_warning},
    \code{lagom_error_numerical} \tab The computation broke down. \cr
    \code{lagom_error_limit} \tab The input is beyond a stated limit of size. \cr
    \code{lagom_error_package} \tab A suggested package is needed and is not installed. \cr
+   \code{lagom_error_task}, \code{lagom_warning_task} \tab All, or some, of many fits failed; see \link{lagom_parallel}. \cr
    \code{lagom_error_internal} \tab A bug in lagom. \cr
    \code{lagom_warning_convergence} \tab The fit did not converge; the message says what to try. \cr
    \code{lagom_warning_data}, \code{lagom_warning_graph} \tab The input was used, but may not be what was meant. \cr

@@ -32,7 +32,8 @@ matrices (\code{x}, \code{y}) for \code{\link[=inla.dmarginal]{inla.dmarginal()}
 DIC's plug-in deviance is taken at the mean of the predictor and the mode of the hyperparameters.
 
 A list of more than 5,000 marginals is built on access, as are those of the predictor unless they were asked for.
-Such a list has class \code{lagom_marginals} and works with \code{[[}, \code{$}, \code{[}, \code{\link[=lapply]{lapply()}} and \code{\link[=as.list]{as.list()}}, but not with \code{for}.
+Such a list has class \code{lagom_marginals} and works with \code{[[}, \code{$}, \code{[}, \code{\link[=lapply]{lapply()}} and \code{\link[=as.list]{as.list()}}, but not with
+\code{for}.
 }
 \examples{
 fit <- lagom(dist ~ speed, data = cars)

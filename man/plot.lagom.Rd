@@ -27,6 +27,7 @@ column that holds the areas' names, or by position if the areas are numbered fro
 trends add them as a forecast.
 \item \code{values}: what to map in place of the fit's own values, as numbers or a table of predictions with a column
 \code{mean}, with one for each row of \code{newdata} or else of the fit's data.
+\item \code{times}: numbers, the times of a survival curve, as in \code{\link[=predict.lagom]{predict.lagom()}}.
 \item \code{threshold}: one number on the scale of the fitted values; 1 by default.
 \item \code{area}, \code{time}: text, the columns that hold areas and periods. By default they are those of the \code{\link[=st]{st()}} term, or
 else of the first terms on a graph and in time. \code{time = FALSE} maps all periods as one.
@@ -52,6 +53,7 @@ Draws maps, trends and checks of a fit, with ggplot2 where it is installed and w
    \code{"prior"} \tab Each prior beside its posterior \tab \code{which} \cr
    \code{"predictive"} \tab The data against data simulated from the fit \tab \code{draws} \cr
    \code{"trace"} \tab The chains of an MCMC fit \tab \code{which} \cr
+   \code{"survival"}, \code{"hazard"}, \code{"cumulative.hazard"} \tab A curve for each new row, with 95\% bands \tab \code{newdata}, \code{times} \cr
 }
 
 

@@ -24,6 +24,7 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
         "mcmc" => engine::with(&spec, monitor, |engine| mcmc::fit(engine, &spec)),
         "objective" => engine::with(&spec, monitor, |engine| laplace::objective(engine, &spec)),
         "sample" => engine::with(&spec, monitor, |engine| laplace::sample(engine, &spec)),
+        "pql" => engine::with(&spec, monitor, |engine| laplace::quasi_likelihood(engine, &spec)),
         "peak" => engine::with(&spec, monitor, |engine| laplace::peak(engine, &spec)),
         "expand" => posterior::draws::expand(&spec),
         "log_likelihood" => posterior::draws::log_likelihood(&spec),

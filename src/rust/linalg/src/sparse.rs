@@ -116,6 +116,22 @@ impl SparseRows {
         self.row(row).map(|(j, value)| value * x[j as usize]).sum()
     }
 
+    /// Writes `M x`.
+    pub fn multiply(&self, x: &[f64], out: &mut [f64]) {
+        let mut entries = self.columns.iter().zip(&self.values);
+        for (out, ends) in out.iter_mut().zip(self.start.windows(2)) {
+            *out = entries.by_ref().take(ends[1] - ends[0]).fold(0.0, |sum, (&j, value)| sum + value * x[j as usize]);
+        }
+    }
+
+    /// Adds `M' v` to `out`.
+    pub fn add_transposed(&self, v: &[f64], out: &mut [f64]) {
+        let mut entries = self.columns.iter().zip(&self.values);
+        for (v, ends) in v.iter().zip(self.start.windows(2)) {
+            entries.by_ref().take(ends[1] - ends[0]).for_each(|(&j, value)| out[j as usize] += v * value);
+        }
+    }
+
     /// Adds `scale` times one row to `out`.
     #[inline]
     pub fn add_row(&self, row: usize, scale: f64, out: &mut [f64]) {

@@ -11,6 +11,8 @@ pub struct Design {
     sparse: SparseRows,
     /// Row-major.
     dense: Vec<f64>,
+    /// The same, column by column.
+    by_column: Vec<Vec<f64>>,
     dense_width: usize,
     /// For each node, where its products with the dense columns start.
     crossing: Vec<usize>,
@@ -27,7 +29,8 @@ impl Design {
         let pairs: usize = (0..sparse.height()).map(|row| triangle(sparse.columns(row).len())).sum();
         let mut crossing = vec![0; sparse.width()];
         crossed.iter().enumerate().for_each(|(k, &node)| crossing[node as usize] = pairs + k * dense_width);
-        Self { corner: pairs + crossed.len() * dense_width, sparse, dense, dense_width, crossing, crossed }
+        let by_column = (0..dense_width).map(|k| dense.iter().skip(k).step_by(dense_width).copied().collect()).collect();
+        Self { by_column, corner: pairs + crossed.len() * dense_width, sparse, dense, dense_width, crossing, crossed }
     }
 
     pub fn rows(&self) -> usize {
@@ -66,19 +69,20 @@ impl Design {
 
     /// Writes `A x`.
     pub fn multiply(&self, x: &[f64], out: &mut [f64]) {
-        let fixed = &x[self.first_dense()..];
-        for (row, out) in out.iter_mut().enumerate() {
-            *out = self.sparse.dot(row, x) + dot(self.dense_row(row), fixed);
-        }
+        self.sparse.multiply(x, out);
+        vectorised(
+            #[inline(always)]
+            || self.by_column.iter().zip(&x[self.first_dense()..]).for_each(|(column, &effect)| axpy(out, effect, column)),
+        );
     }
 
     /// Adds `A' v` to `out`.
     pub fn add_transposed(&self, v: &[f64], out: &mut [f64]) {
-        let first = self.first_dense();
-        for (row, &v) in v.iter().enumerate() {
-            self.sparse.add_row(row, v, out);
-            axpy(&mut out[first..], v, self.dense_row(row));
-        }
+        self.sparse.add_transposed(v, out);
+        vectorised(
+            #[inline(always)]
+            || self.by_column.iter().zip(&mut out[self.first_dense()..]).for_each(|(column, out)| *out += dot(column, v)),
+        );
     }
 
     /// Writes the entries of `A' diag(d) A`.

@@ -127,7 +127,7 @@ fn logarithm(value: f64, r: f64) -> [f64; 5] {
 }
 
 /// The first four derivatives of `ln Gamma` at a positive `x`, by recurrence up to where the asymptotic series holds.
-fn polygammas(mut x: f64) -> [f64; 4] {
+pub(crate) fn polygammas(mut x: f64) -> [f64; 4] {
     if x.is_nan() || x <= 0.0 {
         return [f64::NAN; 4];
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use rand_chacha::ChaCha8Rng;
 
-use crate::likelihood::{self, Family, Parameters};
+use crate::likelihood::{self, Coupling, Family, Parameters};
 use crate::{fail, hyper, Hyper, Likelihood, Link, Reader, Result};
 
 /// The per-row arguments that every family is offered, and at least one must use.
@@ -65,6 +65,9 @@ impl Observations {
                     );
                 }
             }
+            if given.is_some() && built.0.likelihood.coupling().is_some() {
+                fail!(Unsupported, "The family \"{name}\" takes no `weights`. Remove them.");
+            }
             families.push(built);
         }
         if let Some(name) = unused.first().filter(|_| several) {
@@ -100,6 +103,15 @@ impl Observations {
 
     pub fn is_gaussian(&self) -> bool {
         self.families.iter().all(|(family, _)| family.likelihood.is_gaussian())
+    }
+
+    /// The parts of the likelihood that read several rows' predictors.
+    pub fn couplings(&self) -> impl Iterator<Item = &dyn Coupling> {
+        self.families.iter().filter_map(|(family, _)| family.likelihood.coupling())
+    }
+
+    pub fn is_coupled(&self) -> bool {
+        self.couplings().next().is_some()
     }
 
     pub fn weight(&self, row: usize) -> f64 {
@@ -149,7 +161,9 @@ impl Conditional<'_> {
     /// The sum of all kernels. Writes the first derivative of each row that has data.
     pub fn sweep(&self, eta: &[f64], first: &mut [f64]) -> f64 {
         let families = self.families.iter().zip(&self.observations.by_family);
-        families.map(|((likelihood, parameters), rows)| likelihood.sweep(rows, parameters, eta, first)).sum()
+        let separate: f64 =
+            families.map(|((likelihood, parameters), rows)| likelihood.sweep(rows, parameters, eta, first)).sum();
+        separate + self.observations.couplings().map(|coupling| coupling.add_slopes(eta, first, None)).sum::<f64>()
     }
 
     /// See [`Likelihood::hyper_slopes`]; here `j` counts among all of the model's hyperparameters.

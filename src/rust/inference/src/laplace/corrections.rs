@@ -6,7 +6,7 @@ use lagom_linalg::SparseRows;
 use super::gaussian::Gaussian;
 
 /// A predictor this uncertain is far from Gaussian, and the correction would chase its tail.
-const WIDEST_VARIANCE: f64 = 4.0;
+pub(super) const WIDEST_VARIANCE: f64 = 4.0;
 /// The operations that may be spent on exact skewness for every node and row.
 const SKEWNESS_BUDGET: f64 = 4e6;
 
@@ -58,6 +58,7 @@ impl Gaussian<'_> {
             for row in model.observations.rows() {
                 slopes[row] = self.site_slope(row, eta[row]);
             }
+            self.add_coupled_slopes(&eta, &mut slopes);
             model.prior_gradient(&self.values, &self.pull, &mean, &mut residual);
             model.design.add_transposed(&slopes, &mut residual);
             let mut step = residual.clone();

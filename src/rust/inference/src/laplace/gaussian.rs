@@ -102,6 +102,7 @@ impl<'e> Gaussian<'e> {
             state.curvature[row] = (-second).max(0.0);
             state.first[row] = first + state.curvature[row] * (start - state.eta[row]);
         }
+        super::coupled::start_rows(&model.observations, state);
         model.prior_gradient(&self.values, &self.pull, &x, &mut step);
         model.design.add_transposed(&state.first, &mut step);
         self.refactor()?;
@@ -125,6 +126,9 @@ impl<'e> Gaussian<'e> {
             trial.log_density += kernel;
             (trial.first[row], trial.curvature[row], trial.third[row]) = (first, -second, third);
         }
+        for coupling in model.observations.couplings() {
+            trial.log_density += coupling.add_slopes(&trial.eta, &mut trial.first, Some(&mut trial.curvature));
+        }
         model.design.add_transposed(&trial.first, &mut trial.gradient);
     }
 
@@ -142,7 +146,7 @@ impl<'e> Gaussian<'e> {
         self.factored.copy_from_slice(&self.state.curvature);
         self.factorisations += 1;
         model.design.weighted_gram(&self.factored, &mut self.values[model.design_start()..]);
-        if self.factor.update(&self.values).is_err() {
+        if self.factor.update(&self.values).is_err() && !self.factor_coupled() {
             fail!(
                 Numerical,
                 "The posterior precision is singular to working precision. Centre and scale large covariates, use \

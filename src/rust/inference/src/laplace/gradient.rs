@@ -69,8 +69,11 @@ impl Gaussian<'_> {
         // Moving the mode changes the curvature, and with it the determinant. Sites have no such first-order effect.
         let mut on_nodes = vec![0.0; n];
         if self.sites.is_none() {
-            let pull: Vec<f64> =
+            let mut pull: Vec<f64> =
                 self.state.third.iter().zip(&self.variance).map(|(third, v)| 0.5 * third * v).collect();
+            for coupling in model.observations.couplings() {
+                coupling.add_pull(&self.state.eta, &self.variance, f64::INFINITY, &mut pull);
+            }
             model.design.add_transposed(&pull, &mut on_nodes);
         }
         let mut tangents = [&forces[..], &on_nodes].concat();

@@ -6,12 +6,14 @@
 
 mod approximation;
 mod corrections;
+mod coupled;
 mod curvature;
 mod gaussian;
 mod gradient;
 mod integration;
 mod next_order;
 mod propagation;
+mod quasi;
 mod sample;
 mod search;
 mod settings;
@@ -27,6 +29,7 @@ use slice::Slice;
 pub(crate) use approximation::Approximation;
 pub(crate) use gaussian::Gaussian;
 pub(crate) use propagation::Sites;
+pub(crate) use quasi::estimate as quasi_likelihood;
 pub(crate) use sample::sample;
 pub(crate) use search::survivable;
 pub(crate) use settings::Settings;

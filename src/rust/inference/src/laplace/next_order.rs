@@ -23,7 +23,7 @@ impl Gaussian<'_> {
     /// For the Laplace approximation (Shun and McCullagh 1995). `pull` is `A' (l''' var) / 2`.
     pub fn laplace_remainder(&self, pull: &[f64], covariance_times_pull: &[f64]) -> f64 {
         let observations = &self.engine.model.observations;
-        if observations.is_gaussian() {
+        if observations.is_gaussian() || observations.is_coupled() {
             return 0.0;
         }
         let cumulants = self.local_cumulants().1;

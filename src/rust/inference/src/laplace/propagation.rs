@@ -52,9 +52,11 @@ impl Gaussian<'_> {
         model.predictor(mean, &mut eta);
         let mut sites =
             Sites { precision: self.factored.iter().map(|d| d.max(0.0)).collect(), shift: vec![0.0; eta.len()] };
+        model.observations.couplings().for_each(|coupling| coupling.positive_curvature(&eta, &mut sites.precision));
         for row in model.observations.rows() {
             sites.shift[row] = self.site_slope(row, eta[row]) + sites.precision[row] * eta[row];
         }
+        self.add_coupled_slopes(&eta, &mut sites.shift);
         sites
     }
 

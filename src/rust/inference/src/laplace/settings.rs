@@ -68,15 +68,19 @@ impl Settings {
                 fail!(Unsupported, "`interpolator = \"{other}\"` is not supported. Choose from: auto, ccd, gridsum.")
             }
         };
+        let (coupled, criteria) = (model.observations.is_coupled(), Criteria::new(&control)?);
+        if coupled && (control.flag("correct")? == Some(true) || criteria.deviance || criteria.cpo) {
+            fail!(Unsupported, "This family reads several predictors at once, which rules out `correct = TRUE` and criteria by row.");
+        }
         Ok(Self {
             strategy,
             half_normal,
             start: control.sized("theta", d)?.map_or_else(|| super::search::starting_values(model), <[f64]>::to_vec),
             search: control.flag("restart")?.unwrap_or(true),
-            propagate: control.flag("correct")?,
+            propagate: if coupled { Some(false) } else { control.flag("correct")? },
             correct_mean: control.flag("correct.mean")?.unwrap_or(true),
-            skewness: if model.observations.is_gaussian() { Skewness::None } else { skewness },
-            criteria: Criteria::new(&control)?,
+            skewness: if model.observations.is_gaussian() || coupled { Skewness::None } else { skewness },
+            criteria,
             combinations: Combinations::new(&spec.list("lincomb")?, model)?,
         })
     }

@@ -11,6 +11,10 @@ use super::reference::Reference;
 use super::whitened::Whitened;
 use crate::engine::Engine;
 
+/// Proposals lean to the far side of the centre (Adler 1981). That nearly halves the Monte Carlo variance of means,
+/// leaves that of tail quantiles about as it is, and adds about a fifth to that of variances.
+const OVERRELAXATION: f64 = -0.35;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sampler {
     /// Hyperparameters and a fresh field, accepted or rejected together (Knorr-Held and Rue 2002).
@@ -39,7 +43,7 @@ pub(super) struct Kernel {
     pub reference: Reference,
     pub proposal: Proposal,
     pub sampler: Sampler,
-    /// The share of fresh noise in a proposal of the hyperparameters; at one it ignores their current value.
+    /// The share of fresh noise in a proposal of the hyperparameters; at one it is overrelaxed instead.
     pub stride: f64,
     /// The Hamiltonian step, as an angle.
     pub step: f64,
@@ -68,6 +72,12 @@ pub(super) struct Walker<'e> {
 
 pub(super) fn normals(count: usize, rng: &mut ChaCha8Rng) -> Vec<f64> {
     (0..count).map(|_| rng.sample(StandardNormal)).collect()
+}
+
+/// New standard normal noise with this correlation to `old`.
+fn refreshed(old: &[f64], correlation: f64, rng: &mut ChaCha8Rng) -> Vec<f64> {
+    let fresh = (1.0 - correlation * correlation).sqrt();
+    old.iter().map(|old| correlation * old + fresh * rng.sample::<f64, _>(StandardNormal)).collect()
 }
 
 impl<'e> Walker<'e> {
@@ -115,8 +125,8 @@ impl<'e> Walker<'e> {
             // After a long trajectory, a second try at the hyperparameters is cheap.
             let cost = self.current.gaussian.engine.system.cost();
             let tries = if kernel.sampler == Sampler::Nuts && cost.flops < 50.0 * cost.storage as f64 { 2 } else { 1 };
-            for _ in 0..tries {
-                outcome.acceptance = self.metropolis(kernel, &mut next, &mut log_weight, rng)?;
+            for lean in [0.0, OVERRELAXATION].into_iter().skip(2 - tries) {
+                outcome.acceptance = self.metropolis(kernel, &mut next, &mut log_weight, lean, rng)?;
             }
         }
         Ok((next, outcome))
@@ -127,16 +137,12 @@ impl<'e> Walker<'e> {
         &mut self,
         kernel: &Kernel,
         position: &mut Position,
-        log_weight: &mut f64,
+        log_weight: &mut f64, lean: f64,
         rng: &mut ChaCha8Rng,
     ) -> Result<f64> {
-        let kept = (1.0 - kernel.stride * kernel.stride).sqrt();
-        let hyper: Vec<f64> = position
-            .hyper
-            .iter()
-            .map(|old| kept * old + kernel.stride * rng.sample::<f64, _>(StandardNormal))
-            .collect();
-        let fresh = (kernel.sampler == Sampler::Block).then(|| normals(position.field.len(), rng));
+        let kept = if kernel.stride < 1.0 { (1.0 - kernel.stride * kernel.stride).sqrt() } else { lean };
+        let hyper = refreshed(&position.hyper, kept, rng);
+        let fresh = (kernel.sampler == Sampler::Block).then(|| refreshed(&position.field, lean, rng));
         let ((theta, surprise), moves) = (kernel.proposal.apply(&hyper), !hyper.is_empty());
         if moves && !self.proposed.condition(&kernel.reference, &theta)? {
             return Ok(0.0);

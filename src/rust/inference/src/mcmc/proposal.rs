@@ -10,6 +10,8 @@ use crate::laplace::Approximation;
 const SCORES: [f64; 5] = [-2.0, -1.0, 0.0, 1.0, 2.0];
 /// The least cubic term. It makes the tails heavier than the exponential ones of log precisions.
 const LEAST_TAIL: f64 = 0.015;
+/// The score beyond which the tails widen further.
+const FLARE_FROM: f64 = 1.75;
 
 /// A Gaussian copula whose marginals are cubics, on each side of the median, of their normal scores.
 pub(super) struct Proposal {
@@ -70,7 +72,11 @@ impl Proposal {
         let near = near.max(1e-8);
         let tail = ((far - 2.0 * near) / (8.0 * near - far).max(near)).clamp(LEAST_TAIL, 0.4);
         let scale = near / (1.0 + tail);
-        (q[2] + scale * score * (1.0 + tail * score * score), scale * (1.0 + 3.0 * tail * score * score))
+        // A hyperparameter that the data pin down only loosely often has a plateau beyond its peak, such as a precision
+        // whose term may be absent. A chain sticks on a plateau that is seldom proposed.
+        let (flare, beyond) = (6.0 * near * near.min(1.0).powi(2), (score.abs() - FLARE_FROM).max(0.0));
+        let value = q[2] + scale * score * (1.0 + tail * score * score) + (flare * beyond * beyond).copysign(score);
+        (value, scale * (1.0 + 3.0 * tail * score * score) + 2.0 * flare * beyond)
     }
 
     /// The hyperparameters for `noise`, and minus the log density of the proposal there, up to a constant.

@@ -167,7 +167,7 @@ pub(super) fn summarise(engine: &Engine, run: &Run, settings: &Settings, control
     let level = |j: usize| {
         assess(&chains_of(j).iter().filter_map(|chain| chain.get(..shortest)).map(<[f64]>::to_vec).collect::<Vec<_>>()).to_vec()
     };
-    let slices = |columns: &'_ [Vec<f64>]| covariance(&columns.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let slices = |columns: &[Vec<f64>]| covariance(&columns.iter().map(Vec::as_slice).collect::<Vec<_>>());
     let mut position = vec![0.0; n];
     ledger.order.iter().enumerate().for_each(|(k, &node)| position[node] = (k + 1) as f64);
     Ok(list!(

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::ordering::graph::NONE;
 use crate::ordering::tree::Tree;
 
-/// Wider supernodes are cut up, which bounds the work wasted above their diagonal.
+/// Supernodes are cut to this width, or to a quarter of their height, which bounds the work wasted above the diagonal.
 const WIDEST: usize = 192;
 /// Below this many operations a factorisation is one task.
 const PARALLEL_FLOPS: f64 = 4e6;
@@ -70,9 +70,9 @@ fn amalgamate(tree: &Tree) -> Vec<Range<usize>> {
             let zeros = 1.0 - (entries + child_entries) / stored;
             let allowed = match end - child.start {
                 _ if tree.count[end - 1] < 12 && width < 8.0 => 0.0,
-                ..=16 => 0.3,
-                17..=48 => 0.12,
-                _ => 0.04,
+                ..=16 => 0.45,
+                17..=48 => 0.25,
+                _ => 0.06,
             };
             if (tree.parent[child.end - 1] as usize) < end && zeros < allowed {
                 merged.pop();
@@ -84,7 +84,7 @@ fn amalgamate(tree: &Tree) -> Vec<Range<usize>> {
     let cut = |(columns, _): (Range<usize>, f64)| {
         // Panels this small are faster one column at a time.
         let small = columns.len() <= 3 && tree.count[columns.start] < 12;
-        let step = if small { 1 } else { columns.len().div_ceil(columns.len().div_ceil(WIDEST)) };
+        let step = if small { 1 } else { columns.len().div_ceil(columns.len().div_ceil((tree.count[columns.start] as usize / 4).clamp(48, WIDEST))) };
         columns.clone().step_by(step).map(move |start| start..(start + step).min(columns.end))
     };
     merged.into_iter().flat_map(cut).collect()

@@ -8,7 +8,7 @@ use super::structure::pseudo_log_determinant;
 use super::{Field, Input, Shifted, Structure};
 use crate::hyper::Declaration;
 use crate::special::bisect;
-use crate::{fail, Result};
+use crate::{fail, Kind, Result};
 
 const BETA: Declaration = Declaration {
     keys: &["beta"],
@@ -27,7 +27,12 @@ pub(super) fn scaled(input: &Input) -> Result<Field> {
     let mut field =
         input.proper(Combination::multiple(pattern.clone(), values.clone()), &[Declaration::PRECISION], false)?;
     if input.normalise {
-        field.log_structure = pseudo_log_determinant(&pattern, &values, &field.constraints)?;
+        field.log_structure = match pseudo_log_determinant(&pattern, &values, &field.constraints) {
+            Err(error) if error.kind == Kind::Numerical => {
+                fail!(Argument, "`Cmatrix` must be positive semi-definite, and is not. Check its signs.")
+            }
+            other => other?,
+        };
     }
     Ok(field)
 }
@@ -56,6 +61,9 @@ pub(super) fn shrunk(input: &Input) -> Result<Field> {
 
 fn read_matrix(input: &Input) -> Result<(Pattern, Vec<f64>)> {
     let triplets = input.options.list("Cmatrix")?.triplets(input.size, input.size)?;
+    if triplets.iter().all(|entry| entry.2 == 0.0) {
+        fail!(Argument, "`Cmatrix` holds only zeros.");
+    }
     let (entries, values) = triplets.into_iter().filter(|entry| entry.2 != 0.0).map(|(i, j, x)| ((i, j), x)).unzip();
     Ok((Pattern { size: input.size, entries }, values))
 }

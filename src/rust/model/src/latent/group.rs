@@ -4,7 +4,7 @@ use lagom_linalg::Constraints;
 
 use super::besag::Map;
 use super::combination::{band, Combination};
-use super::{autoregressive, kronecker, walk, Field, Input, Structure};
+use super::{autoregressive, autoregressive_order, kronecker, walk, Field, Input, Structure};
 use crate::dual::Dual;
 use crate::error::look_up;
 use crate::hyper::Declaration;
@@ -29,6 +29,7 @@ const TABLE: &[Row] = &[
     (&["exchangeable"], |input| exchangeable(input, false)),
     (&["exchangeablepos"], |input| exchangeable(input, true)),
     (&["ar1"], ar1),
+    (&["ar"], ar),
     (&["rw1"], |input| random_walk(input, 1)),
     (&["rw2"], |input| random_walk(input, 2)),
     (&["besag", "car"], besag),
@@ -91,6 +92,11 @@ fn ar1(input: &Input) -> Result<Field> {
     let cyclic = input.options.flag("cyclic")?.unwrap_or(false);
     let latent = autoregressive::precision(input.size, cyclic, |theta| (0.0.into(), theta[0]))?;
     unconstrained(input, latent, RHO, &Constraints::none(input.size))
+}
+
+fn ar(input: &Input) -> Result<Field> {
+    let (latent, hypers) = autoregressive_order::between_groups(input)?;
+    input.field(latent, hypers, Constraints::none(input.size), &Constraints::none(input.size))
 }
 
 fn random_walk(input: &Input, order: usize) -> Result<Field> {

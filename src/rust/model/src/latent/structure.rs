@@ -53,6 +53,12 @@ impl Structure {
         inspect(&self.pattern, &self.values, constraints)
     }
 
+    /// The geometric mean of the diagonal of the generalised inverse.
+    pub fn typical_variance(&self) -> Result<f64> {
+        let variances = self.on_constraints(&self.null)?.1;
+        Ok((variances.iter().map(|variance| variance.ln()).sum::<f64>() / self.size() as f64).exp())
+    }
+
     /// The log of the product of the non-zero eigenvalues within the constraint set.
     pub fn log_determinant(&self, constraints: &Constraints) -> Result<f64> {
         let inside_null = constraints.rank()? == overlap(constraints, &self.null)?;
@@ -70,7 +76,7 @@ fn joined(a: &Constraints, b: &Constraints) -> Constraints {
 }
 
 fn inspect(pattern: &Pattern, values: &[f64], constraints: &Constraints) -> Result<(f64, Vec<f64>)> {
-    let hints = Hints { trailing: 0, blockings: constraints.disjoint_families() };
+    let hints = Hints { blockings: constraints.disjoint_families(), ..Hints::default() };
     let system = System::analyse(pattern, values, constraints, &hints)?;
     let mut factor = Factor::new(&system);
     factor.update(values)?;

@@ -26,6 +26,9 @@ pub(super) fn structure(
     let locations = locations.map_or_else(|| (0..size).map(|k| k as f64).collect(), <[f64]>::to_vec);
     let mut gaps: Vec<f64> = locations.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let (smallest, range) = (gaps.iter().copied().fold(f64::INFINITY, f64::min), locations[size - 1] - locations[0]);
+    if !range.is_finite() {
+        fail!(Argument, "the `values` of a walk must be finite.");
+    }
     if smallest <= 0.0 {
         fail!(Argument, "the `values` of a walk must increase. Sort them and drop repeats.");
     }

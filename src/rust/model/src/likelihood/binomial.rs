@@ -74,6 +74,32 @@ impl Likelihood for Binomial {
         total
     }
 
+    /// Single trials under the logit share one logarithm among many rows.
+    fn sweep(&self, rows: &[(u32, f64)], parameters: &Parameters, eta: &[f64], first: &mut [f64]) -> f64 {
+        if self.link != Link::Logit {
+            return super::sweep_rows(self, rows, parameters, eta, first);
+        }
+        let mut total = 0.0;
+        // Each factor is at most two, so a run's product cannot overflow.
+        for run in rows.chunks(512) {
+            let mut product = 1.0;
+            for &(row, weight) in run {
+                let row = row as usize;
+                let (y, n, eta) = (weight * self.y[row], weight * self.trials[row], eta[row]);
+                let sum = 1.0 + (-eta.abs()).exp();
+                first[row] = y - n * (0.5 + (1.0 / sum - 0.5).copysign(eta));
+                total += y * eta - n * eta.max(0.0);
+                if n == 1.0 {
+                    product *= sum;
+                } else {
+                    total -= n * sum.ln();
+                }
+            }
+            total -= f64::ln(product);
+        }
+        total
+    }
+
     fn cdf(&self, row: usize, _: &Parameters, eta: f64) -> f64 {
         let (y, n) = (self.y[row], self.trials[row]);
         if y == n {

@@ -1,7 +1,9 @@
 //! Likelihoods: how one observation depends on its predictor and on the family's hyperparameters.
 
 mod binomial;
+mod coupling;
 mod density;
+mod dirichlet;
 mod gaussian;
 mod link;
 mod log_time;
@@ -18,6 +20,7 @@ use crate::hyper::Declaration;
 use crate::quadrature::gauss_hermite;
 use crate::{fail, Reader, Result};
 
+pub use coupling::Coupling;
 pub use link::Link;
 
 /// A family's hyperparameters, in whatever form spares it work per row. `density::padded` fills one.
@@ -37,6 +40,13 @@ pub trait Likelihood: Send + Sync {
 
     /// The kernel and its first four derivatives in the predictor.
     fn slopes(&self, row: usize, parameters: &Parameters, eta: f64) -> [f64; 5];
+
+    /// The sum of the kernels of `rows`, each times its weight. Writes their weighted first derivatives.
+    ///
+    /// This is a sampler's inner loop. Each family gets its own copy, from which the unused derivatives drop out.
+    fn sweep(&self, rows: &[(u32, f64)], parameters: &Parameters, eta: &[f64], first: &mut [f64]) -> f64 {
+        sweep_rows(self, rows, parameters, eta, first)
+    }
 
     /// The derivative in hyperparameter `j` of the log density, and of its first two derivatives in the predictor.
     fn hyper_slopes(&self, _row: usize, _parameters: &Parameters, _j: usize, _eta: f64) -> [f64; 3] {
@@ -82,10 +92,24 @@ pub trait Likelihood: Send + Sync {
         true
     }
 
+    /// The part of the log density that reads several rows' predictors, if there is one.
+    fn coupling(&self) -> Option<&dyn Coupling> {
+        None
+    }
+
     /// Whether the kernel is quadratic in the predictor, which makes the Laplace approximation exact.
     fn is_gaussian(&self) -> bool {
         false
     }
+}
+
+fn sweep_rows<L: Likelihood + ?Sized>(likelihood: &L, rows: &[(u32, f64)], parameters: &Parameters, eta: &[f64], first: &mut [f64]) -> f64 {
+    let one = |&(row, weight): &(u32, f64)| {
+        let [kernel, slope, ..] = likelihood.slopes(row as usize, parameters, eta[row as usize]);
+        first[row as usize] = weight * slope;
+        weight * kernel
+    };
+    rows.iter().map(one).sum()
 }
 
 /// What a family is built from. It reads the per-row arguments that it uses, and the others are refused.
@@ -137,6 +161,9 @@ const TABLE: &[Row] = &[
     },
 ];
 
+/// Families whose rows only their own front end can lay out. They are not offered by name.
+const COUPLED: &[Row] = &[Row { names: &["dirichlet"], links: &[Link::Log], hypers: &[], build: dirichlet::build }];
+
 /// A family as chosen by name, with its data.
 pub(crate) struct Family {
     pub likelihood: Box<dyn Likelihood>,
@@ -146,7 +173,8 @@ pub(crate) struct Family {
 }
 
 pub(crate) fn build(name: &str, y: &[f64], options: &Reader) -> Result<Family> {
-    let row = look_up("family", name, TABLE, |row| row.names)?;
+    let coupled = COUPLED.iter().find(|row| row.names.contains(&name));
+    let row = coupled.map_or_else(|| look_up("family", name, TABLE, |row| row.names), Ok)?;
     let link = match options.text("link")?.filter(|link| *link != "default") {
         Some(link) => *look_up("link", link, row.links, |link| link.names())?,
         None => row.links[0],
