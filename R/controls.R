@@ -43,6 +43,7 @@ control_options <- list(
       "diagonal", "scale.model"
     )
   ),
+  priors = list(used = c("fixed", "association", "error", "baseline", "df", "scale")),
   control.link = list(used = "model"),
   control.expert = list(
     machinery = c(
