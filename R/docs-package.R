@@ -24,6 +24,7 @@
 #' | `pc.cor1` | u, alpha | Shrinks a correlation to 1, with `P(rho > u) = alpha`. |
 #' | `pc` | u, alpha | Shrinks the `phi` of `bym2` to 0; see below. |
 #' | `pc.alphaw` | rate | Shrinks a Weibull shape to 1, the exponential distribution. |
+#' | `pc.dof` | u, alpha | Shrinks Student's t to the normal, with `P(dof < u) = alpha`. |
 #' | `pc.mgamma` | rate | Shrinks a negative binomial to the Poisson. `pc.gamma` is the same for `-theta`. |
 #' | `flat` | | Constant in `theta`, and improper. |
 #'
@@ -54,12 +55,50 @@ NULL
 #' | `poisson` | mean `E * exp(eta)` | log | |
 #' | `binomial` | successes in `Ntrials` | logit, probit, cloglog | |
 #' | `nbinomial` | mean `mu = E * exp(eta)`, variance `mu + mu^2 / size` | log | `size`: `pc.mgamma(7)` |
+#' | `T` | t about `eta`, variance `1 / (scale * tau)` | identity | `prec` as above; `dof`: `pc.dof(15, 0.5)` |
+#' | `lognormal` | `log(y)` has mean `eta`, precision `scale * tau` | identity | `prec` as above |
+#' | `gev` | extreme values; see below | identity | `prec` as above; `tail`: `normal(0, 25)` |
+#' | `gamma` | mean `exp(eta)`, shape `scale * phi` | log | `prec`: `loggamma(1, 0.01)` |
+#' | `exponential` | rate `exp(eta)` | log | |
+#' | `beta` | mean `mu`, shapes that sum to `scale * phi` | as `binomial` | `phi`: `loggamma(1, 0.1)` |
+#' | `betabinomial` | `Ntrials` trials with correlation `rho` | as `binomial` | `rho`: `normal(0, 0.4)` |
+#' | `tweedie` | mean `mu`, variance `phi * mu^p / scale` | log | `p`: `normal(0, 100)`; `phi`: `loggamma(100, 100)` |
+#' | `gpoisson` | mean `mu = E * exp(eta)`; see below | log | `phi`: `loggamma(1, 1)`; `p`: `normal(1, 100)`, fixed at 1 |
+#' | `xpoisson` | `poisson` for responses that need not be whole | log | |
+#' | `cenpoisson`, `cenpoisson2` | `poisson` with censored counts; see below | log | |
 #'
 #' `E`, `Ntrials` and `scale` are 1 unless given, and an error for a family that does not use them. Fitted values
 #' include the offset, but not `E` or `Ntrials`. A row with no cases and `E = 0` adds nothing to the likelihood.
 #'
-#' `control.family` takes `link` and `hyper` (see [priors]); both hyperparameters are logs on the internal scale. For
-#' `nbinomial`, `variant = 1` multiplies the size by `E`, and `variant = 2` by `scale`.
+#' `control.family` takes `link` and `hyper` (see [priors]); on the internal scale `dof` is `log(dof - 2)`,
+#' `rho` and `prob` are logits, Tweedie's `p` is `qlogis(p - 1)`, `tail` and the `p` of `gpoisson` are themselves, and
+#' the others are logs. For `nbinomial`, `variant = 1` multiplies the size by `E`, and `variant = 2` by `scale`.
+#'
+#' The variance of `gpoisson` is `mu * (1 + phi * mu^(p - 1))^2`. The default priors of `tweedie` are R-INLA's, and hold
+#' `p` near 1.5 and `phi` near 1; widen them unless that is known.
+#'
+#' @section Extra zeros:
+#' `zeroinflatedpoisson1`, `zeroinflatednbinomial1`, `zeroinflatedbinomial1` and `zeroinflatedbetabinomial1` give zero
+#' with probability `prob`, and otherwise follow the family in their name. The same names ending in `0` are hurdle
+#' models, in which that family is conditioned on a positive count. `prob` follows the family's own hyperparameter, and
+#' has the prior `normal(-1, 0.2)`. Fitted values are those of the family in the name; the mean of the response is
+#' `fitted(fit, "observation")`.
+#'
+#' @section Censored counts:
+#' With `cenpoisson` and `control.family = list(cenpoisson.I = c(low, high))`, a response from `low` to `high` says only
+#' that the count lies in that range; give a suppressed count any value in it. `high` may be `Inf`. `cenpoisson2` takes
+#' a range for each row, from the response `inla.mdata(y, low, high)`, where `low = Inf` censors nothing. The PIT of a
+#' censored row is the middle of its range's probability, and predictions are of uncensored counts.
+#'
+#' @section Extreme values:
+#' The distribution function of `gev` is `exp(-(1 + tail * sqrt(scale * tau) * (y - eta))^(-1 / tail))`, with `tail`
+#' above -1. R-INLA's internal scale for it is `tail / gev.scale.xi`; here that option is accepted, and has nothing to
+#' change. Priors and `initial` are for `tail` itself in both.
+#'
+#' @section Likelihoods that are not log-concave:
+#' Under `T`, `gev`, the beta families and those with extra zeros, the posterior can have several peaks, above all when
+#' an effect rests on one or two rows. The Laplace method describes the peak that it reaches, and stops with an error
+#' if it reaches none. Check such a model with [lagom_check()] and `method = "mcmc"`.
 #' @examples
 #' lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)$summary.hyperpar
 #' @name families

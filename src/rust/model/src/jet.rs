@@ -193,6 +193,11 @@ impl<T: Real, const N: usize> Jet<T, N> {
         Self(std::array::from_fn(|k| [value, 1.0, 0.0, 0.0, 0.0][k].into()))
     }
 
+    #[inline(always)]
+    pub fn from_derivatives(derivatives: [T; N]) -> Self {
+        Self(std::array::from_fn(|k| derivatives[k] * FACTORIALS[k].recip()))
+    }
+
     /// The value and the derivatives.
     #[inline(always)]
     pub fn derivatives(self) -> [T; N] {

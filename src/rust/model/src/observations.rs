@@ -114,6 +114,16 @@ impl Observations {
         self.couplings().next().is_some()
     }
 
+    /// Whether no row's curvature can be negative.
+    pub fn is_concave(&self) -> bool {
+        self.families.iter().all(|(family, _)| family.likelihood.form().concave)
+    }
+
+    /// Whether every predictor is in the units of its response.
+    pub fn is_located(&self) -> bool {
+        self.families.iter().all(|(family, _)| family.likelihood.form().located)
+    }
+
     pub fn weight(&self, row: usize) -> f64 {
         self.weights[row]
     }
@@ -197,6 +207,12 @@ impl Conditional<'_> {
     pub fn moments(&self, row: usize, eta: f64) -> (f64, f64) {
         let (likelihood, parameters, _) = self.row(row);
         likelihood.moments(row, parameters, eta)
+    }
+
+    /// A finite predictor that suits the row.
+    pub fn start(&self, row: usize) -> f64 {
+        let (likelihood, parameters, _) = self.row(row);
+        likelihood.start_given(row, parameters)
     }
 
     /// The largest value of the kernel.

@@ -55,6 +55,18 @@ pub fn poisson_cdf(y: f64, mean: f64) -> f64 {
     statrs::function::gamma::checked_gamma_ur(y + 1.0, mean).unwrap_or(f64::from(mean < 1.0))
 }
 
+/// The gamma distribution function, with a scale of one.
+pub fn gamma_cdf(x: f64, shape: f64) -> f64 {
+    if shape > 1e6 {
+        // Wilson and Hilferty's cube root, where the series would be slow.
+        return normal_cdf(((x / shape).cbrt() - 1.0 + 1.0 / (9.0 * shape)) * 3.0 * shape.sqrt());
+    }
+    if x < 1e-12 {
+        return (shape * x.ln() - ln_gamma(shape + 1.0)).exp();
+    }
+    statrs::function::gamma::checked_gamma_lr(shape, x).unwrap_or(f64::from(x > shape))
+}
+
 /// The regularised incomplete beta function.
 pub fn beta_cdf(x: f64, a: f64, b: f64) -> f64 {
     statrs::function::beta::checked_beta_reg(a, b, x).unwrap_or(f64::NAN)

@@ -39,6 +39,9 @@ impl Gaussian<'_> {
     pub fn site_slope(&self, row: usize, eta: f64) -> f64 {
         match self.sites {
             Some(_) => self.state.first[row],
+            None if self.engine.model.observations.likelihood(row).form().located => {
+                self.likelihood.mean_slope(row, eta, self.variance[row])
+            }
             None => self.likelihood.mean_slope(row, eta, self.variance[row].min(WIDEST_VARIANCE)),
         }
     }
@@ -68,7 +71,8 @@ impl Gaussian<'_> {
                 (least, best) = (size, mean.clone());
                 axpy(&mut mean, damping, &step);
                 // The next step would be smaller again by about half a variance.
-                let shrink = self.variance.iter().fold(0.02, |most: f64, &v| most.max(v)).min(1.0);
+                let least_shrink = if model.observations.is_concave() { 0.02 } else { 0.5 };
+                let shrink = self.variance.iter().fold(least_shrink, |most: f64, &v| most.max(v)).min(1.0);
                 if size * shrink * shrink < 1e-3 {
                     return mean;
                 }

@@ -9,6 +9,7 @@ use super::propagation::{Sites, Tilted};
 use crate::engine::Engine;
 
 const MOST_STEPS: usize = 150;
+const MOST_ESCAPES: usize = 20;
 
 /// The log density of the field at one point, with the likelihood's derivatives there.
 #[derive(Clone, Default)]
@@ -97,7 +98,7 @@ impl<'e> Gaussian<'e> {
         let (mut step, state) = (vec![0.0; x.len()], &mut self.state);
         model.predictor(&x, &mut state.eta);
         for row in model.observations.rows() {
-            let start = model.observations.likelihood(row).start(row);
+            let start = self.likelihood.start(row);
             let [_, first, second, ..] = self.likelihood.slopes(row, start);
             state.curvature[row] = (-second).max(0.0);
             state.first[row] = first + state.curvature[row] * (start - state.eta[row]);
@@ -176,7 +177,7 @@ impl<'e> Gaussian<'e> {
                 "The likelihood is not finite at the starting point. Check the scale of the offset and covariates."
             );
         }
-        self.refactor()?;
+        let (mut indefinite, mut escapes) = (self.refactor_for_ascent()?, 0);
         let (mut step, mut previous) = (vec![0.0; start.len()], f64::INFINITY);
         for taken in 0..MOST_STEPS {
             step.copy_from_slice(&self.state.gradient);
@@ -186,19 +187,32 @@ impl<'e> Gaussian<'e> {
             let drift = self.drift();
             // What is left after a step shrinks with the square of the factor's error.
             let settled = !moved || gain * (2.0 * drift).min(1.0).powi(2) < 0.1 * slack * slack;
-            if settled && drift <= slack {
+            if settled && drift <= slack && !indefinite {
                 return Ok(());
             }
-            if drift > slack && (settled || drift > 0.3 || gain > 0.1 * previous || gain < 1.0) {
-                match self.refactor() {
+            if indefinite || drift > slack && (settled || drift > 0.3 || gain > 0.1 * previous || gain < 1.0) {
+                match self.refactor_for_ascent() {
                     // A long run towards infinity ends when the likelihood's curvature is lost in rounding.
                     Err(error) if taken > 15 && error.kind == lagom_model::Kind::Numerical => break,
-                    other => other?,
+                    other => indefinite = other?,
+                }
+                if indefinite && (!moved || gain < 1e-3) && escapes < MOST_ESCAPES {
+                    escapes += 1;
+                    self.leave_saddle();
+                    indefinite = self.refactor_for_ascent()?;
                 }
             }
             previous = gain;
         }
         let runaway = (0..step.len()).max_by(|&a, &b| step[a].abs().total_cmp(&step[b].abs())).unwrap_or(0);
+        if indefinite {
+            fail!(
+                Numerical,
+                "The likelihood is not log-concave, and the posterior has no clear peak in {}: the data there pull in \
+                 different directions. Give that effect a tighter prior, or fix the family's hyperparameters.",
+                self.engine.model.describe(runaway)
+            );
+        }
         fail!(
             Improper,
             "The posterior is improper: {} grows without limit. This happens when all counts are zero, or when a \

@@ -10,6 +10,7 @@ mod coupled;
 mod curvature;
 mod gaussian;
 mod gradient;
+mod indefinite;
 mod integration;
 mod next_order;
 mod propagation;

@@ -6,7 +6,7 @@
 
 use lagom_linalg::dense::{axpy, dot};
 use lagom_model::quadrature::gauss_hermite;
-use lagom_model::{fail, Result};
+use lagom_model::{fail, Kind, Result};
 use rayon::prelude::*;
 
 use super::gaussian::{Gaussian, Start};
@@ -86,8 +86,16 @@ impl Gaussian<'_> {
     pub fn propagate(&mut self, start: &[f64], mut sites: Sites, tolerance: f64) -> Result<()> {
         let observations = &self.engine.model.observations;
         let (mut step, mut previous) = (1.0, f64::INFINITY);
+        let (concave, mut last) = (observations.is_concave(), None);
         for _ in 0..MOST_SWEEPS {
-            self.impose(start, &sites)?;
+            match self.impose(start, &sites) {
+                Err(error) if error.kind == Kind::Numerical && sites.precision.iter().any(|&d| d < 0.0) => {
+                    self.retreat(start, &mut sites, last.as_ref());
+                    continue;
+                }
+                outcome => outcome?,
+            }
+            last = (!concave).then(|| sites.clone());
             self.invert();
             let rows = (0..self.variance.len()).into_par_iter().with_min_len(4 * RUN);
             self.tilted = rows
@@ -110,12 +118,27 @@ impl Gaussian<'_> {
             previous = mismatch;
             for row in observations.rows().filter(|&row| self.variance[row] > 0.0) {
                 let (tilted, v, eta) = (self.tilted[row], self.variance[row], self.state.eta[row]);
-                let change = (step * (1.0 / tilted.variance - 1.0) / v).max(-sites.precision[row]);
+                // A row in a heavy tail widens its predictor, and needs a site of negative precision to say so.
+                let least = if concave { -sites.precision[row] } else { -0.5 / v };
+                let change = (step * (1.0 / tilted.variance - 1.0) / v).max(least);
                 sites.precision[row] += change;
                 sites.shift[row] += change * eta + step * tilted.mean / (tilted.variance * v.sqrt());
             }
         }
         fail!(Numerical, "Expectation propagation did not converge.")
+    }
+
+    /// For sites that leave the precision indefinite: goes half way back to the `last` that did not, or without those
+    /// drops the negative precisions and keeps the slopes at `start`.
+    fn retreat(&self, start: &[f64], sites: &mut Sites, last: Option<&Sites>) {
+        let mut eta = vec![0.0; self.variance.len()];
+        self.engine.model.predictor(start, &mut eta);
+        for (row, (precision, shift)) in sites.precision.iter_mut().zip(&mut sites.shift).enumerate() {
+            (*precision, *shift) = match last {
+                Some(last) => (0.5 * (*precision + last.precision[row]), 0.5 * (*shift + last.shift[row])),
+                None => (precision.max(0.0), *shift - precision.min(0.0) * eta[row]),
+            };
+        }
     }
 
     /// Calls `visit` with each quadrature node of a row's marginal and its weight under the true likelihood. Returns
@@ -124,7 +147,9 @@ impl Gaussian<'_> {
         let (eta, sd) = (self.state.eta[row], self.variance[row].sqrt());
         let (slope, leverage) = (self.state.first[row] * sd, self.factored[row] * sd * sd);
         let centre = self.likelihood.kernel(row, eta);
-        for &(z, weight) in gauss_hermite(points_for(sd).max(9)) {
+        let form = self.engine.model.observations.likelihood(row).form();
+        let points = if form.located && !form.concave { 25 } else { points_for(sd).max(9) };
+        for &(z, weight) in gauss_hermite(points) {
             let residual = self.likelihood.kernel(row, eta + sd * z) - centre - z * (slope - 0.5 * leverage * z);
             visit(z, weight * residual.exp());
         }

@@ -33,7 +33,7 @@ pub(crate) fn survivable(error: &Error) -> bool {
     matches!(error.kind, Kind::Numerical | Kind::Improper)
 }
 
-/// R-INLA's starting values, except that with Gaussian data the precisions start from the response's own scale.
+/// R-INLA's starting values, except that with a location family the precisions start from the response's own scale.
 pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
     let observations = &model.observations;
     let residuals: Vec<f64> =
@@ -42,7 +42,9 @@ pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
     let log_variance = (residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64).ln();
     let start = |&j: &usize| {
         let hyper = &model.hypers[j];
-        let from_data = observations.is_gaussian() && log_variance.is_finite() && hyper.label.starts_with("Precision");
+        let from_data = observations.is_located()
+            && log_variance.is_finite()
+            && hyper.label.to_lowercase().starts_with("precision");
         match j < observations.hyper_count() {
             _ if hyper.initial_given || !from_data => hyper.initial,
             true => 1.0 - log_variance,
@@ -94,6 +96,7 @@ fn climb(
     let engine = gaussian.engine;
     let (d, scales): (_, Vec<bool>) =
         (point.theta.len(), engine.model.free_hypers().map(|hyper| hyper.scales).collect());
+    let height = |point: &Point| point.value + engine.model.rounding(&point.theta);
     let mut secants: Vec<(Vec<f64>, Vec<f64>)> = Vec::new();
     let mut shapes: Vec<f64> = point.gradient.iter().map(|slope| slope.abs().max(1.0)).collect();
     let (mut radius, mut slack, mut at_point) = (2.0, 0.05, true);
@@ -133,7 +136,7 @@ fn climb(
         secants.retain(|_| length < 1.0);
         secants.drain(..secants.len().saturating_sub(d));
         // Over a short step the slopes are more accurate than the difference of two large values.
-        let rise = if gain < 0.05 { gain - 0.5 * dot(&step, &fall) } else { next.value - point.value };
+        let rise = if gain < 0.05 { gain - 0.5 * dot(&step, &fall) } else { height(&next) - height(&point) };
         if length < 1.0 || rise < 0.0 {
             secants.push((step, fall));
         }

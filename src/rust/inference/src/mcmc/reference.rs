@@ -43,15 +43,17 @@ impl Reference {
                 [Err(error), _] | [_, Err(error)] if !survivable(error) => return Err(error.clone()),
                 [Ok(low), Ok(high)] => {
                     // A site of nearly no precision has a wild value, which only its own precision makes harmless.
-                    let slope = |(low, high): (&(f64, f64), &(f64, f64))| {
-                        let steady = (high.0 - low.0).abs() < 2.0;
+                    let slope = |(row, (low, high)): (usize, (&(f64, f64), &(f64, f64)))| {
+                        let steady =
+                            (high.0 - low.0).abs() < 2.0 && (high.0 + low.0 - 2.0 * columns[row].0).abs() < 4.0;
                         if steady {
                             (0.5 * (high.0 - low.0), 0.5 * (high.1 - low.1))
                         } else {
                             (0.0, 0.0)
                         }
                     };
-                    columns.extend(low.iter().zip(high).map(slope));
+                    let slopes: Vec<_> = low.iter().zip(high).enumerate().map(slope).collect();
+                    columns.extend(slopes);
                 }
                 _ => columns.resize(columns.len() + rows, (0.0, 0.0)),
             }

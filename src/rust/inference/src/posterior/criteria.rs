@@ -1,5 +1,6 @@
 //! Each row's share of DIC and WAIC, and its leave-one-out CPO and PIT, by quadrature over its predictor.
 
+use lagom_model::likelihood::Form;
 use lagom_model::quadrature::gauss_hermite;
 use lagom_model::special::{log_sum_exp, normal_density};
 use lagom_model::{list, Conditional, Reader, Result, Value};
@@ -37,7 +38,8 @@ impl Criteria {
                 engine.monitor.check()?;
                 let observed = observations.weight(row) > 0.0;
                 Ok(if observed {
-                    compute(&Row { row, predictors, likelihoods: &likelihoods, shared })
+                    let form = observations.likelihood(row).form();
+                    compute(&Row { row, predictors, likelihoods: &likelihoods, shared, form })
                 } else {
                     vec![f64::NAN; width]
                 })
@@ -59,6 +61,7 @@ struct Row<'a> {
     likelihoods: &'a [Conditional<'a>],
     /// Whether the likelihood is the same at every integration point.
     shared: bool,
+    form: Form,
 }
 
 impl Row<'_> {
@@ -77,7 +80,8 @@ impl Row<'_> {
         let (mut first, mut second, mut mean_likelihood, mut mean_best) = (0.0, 0.0, 0.0, 0.0);
         for (part, likelihood) in self.predictors.components(row).zip(self.likelihoods) {
             let constant = likelihood.constant(row) - plug_in;
-            for &(u, weight) in &nodes {
+            let within = self.form.bounded.then(|| self.within_support(likelihood, part.mean, part.sd));
+            for &(u, weight) in within.as_ref().unwrap_or(&nodes) {
                 let (gap, weight) = (constant + likelihood.kernel(row, part.mean + part.sd * u), weight * part.weight);
                 first += weight * gap;
                 second += weight * gap * gap;
@@ -88,10 +92,23 @@ impl Row<'_> {
         vec![plug_in + first, second - first * first, plug_in + mean_likelihood.ln(), plug_in, mean_best, best]
     }
 
+    /// A normal marginal reaches past the bound of the support, where the log likelihood has no mean. These nodes have
+    /// the row's true likelihood in the place of its parabola, and so give no weight there.
+    fn within_support(&self, likelihood: &Conditional, mean: f64, sd: f64) -> Vec<(f64, f64)> {
+        let [centre, _, second, ..] = likelihood.slopes(self.row, mean);
+        let (slope, leverage) = (likelihood.mean_slope(self.row, mean, sd * sd) * sd, (-second * sd * sd).min(1.0));
+        let tilt = |&(z, weight): &(f64, f64)| {
+            (z, weight * (likelihood.kernel(self.row, mean + sd * z) - centre - z * (slope - 0.5 * leverage * z)).exp())
+        };
+        let nodes: Vec<(f64, f64)> = gauss_hermite(15).iter().map(tilt).collect();
+        let total: f64 = nodes.iter().map(|node| node.1).sum();
+        nodes.into_iter().map(|(z, weight)| (z, weight / total)).collect()
+    }
+
     /// CPO, PIT, and whether the row holds so nearly all the information on its predictor that they are unreliable.
     fn leave_out(&self, cavities: &[&Moments]) -> Vec<f64> {
         let row = self.row;
-        let (mut log_weights, mut left_out, mut leverage) = (Vec::new(), Vec::new(), 0.0);
+        let (mut log_weights, mut left_out, mut leverage, mut astray) = (Vec::new(), Vec::new(), 0.0, 0.0);
         for ((part, likelihood), cavity) in self.predictors.components(row).zip(self.likelihoods).zip(cavities) {
             let (mean, sd) = (cavity.mean[row], cavity.sd[row]);
             // The integrand, cavity times likelihood, is nearly the posterior, so the points are placed for that.
@@ -101,7 +118,14 @@ impl Row<'_> {
                 let u = if sd > 0.0 { (eta - mean) / sd } else { z };
                 weight.ln() + likelihood.kernel(row, eta) + 0.5 * (z * z - u * u)
             };
-            let terms: Vec<f64> = gauss_hermite(points_for(part.sd)).iter().map(term).collect();
+            let rule = gauss_hermite(if self.form.located && !self.form.concave { 25 } else { points_for(part.sd) });
+            let terms: Vec<f64> = rule.iter().map(term).collect();
+            if !self.form.concave {
+                // A second peak, or a heavy tail, puts the integrand where the points are not.
+                let whole = log_sum_exp(&terms);
+                let spread: f64 = rule.iter().zip(&terms).map(|((z, _), term)| z * z * (term - whole).exp()).sum();
+                astray += part.weight * f64::from(spread > 2.0);
+            }
             log_weights.push(part.weight.ln() - (likelihood.constant(row) + ratio.ln() + log_sum_exp(&terms)));
             left_out.push(Component { weight: 0.0, mean, sd });
             leverage += part.weight * (1.0 - ratio * ratio);
@@ -131,7 +155,7 @@ impl Row<'_> {
         vec![
             (-total).exp(),
             left_out.iter().zip(self.likelihoods).map(pit).sum::<f64>().min(1.0),
-            f64::from(leverage > 0.999),
+            f64::from(leverage > 0.999 || astray > 0.25),
         ]
     }
 }

@@ -22,6 +22,7 @@ pub(crate) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
         "summary" => summary(spec),
         "predictive" => responses::predictive(spec, monitor),
         "simulate" => responses::simulate(spec, monitor),
+        "checks" => responses::checks(spec, monitor),
         "plug-in" => responses::plug_in(spec),
         "hypers" => hypers(spec),
         step => fail!(Internal, "There is no step \"{step}\"."),

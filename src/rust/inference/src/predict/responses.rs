@@ -52,6 +52,21 @@ impl<'a> Responses<'a> {
         [origin.unwrap_or(f64::NAN) + first, (second - first * first).max(0.0).sqrt()]
     }
 
+    /// The posterior means of the standardised residual, and of the probability of a replicate no larger than `y`.
+    fn checks(&self, row: usize, y: f64) -> Vec<f64> {
+        let (shape, mut sums) = (Skewed::new(self.predictors.skewness[row]), vec![0.0; 2]);
+        for (k, (likelihood, weight)) in self.likelihoods.iter().zip(self.predictors.weights).enumerate() {
+            let (centre, sd) = self.predictors.part(row, k);
+            for &(z, share) in rule(sd) {
+                let eta = centre + sd * shape.from_normal(z);
+                let (mean, variance) = likelihood.moments(row, eta);
+                sums[0] += weight * share * if y == mean { 0.0 } else { (y - mean) / variance.sqrt() };
+                sums[1] += weight * share * likelihood.cdf(row, eta);
+            }
+        }
+        sums
+    }
+
     /// Sorted replicates. `strata` spread the predictor evenly over the parts and within them.
     fn replicates(&self, row: usize, strata: &[(usize, f64)]) -> Vec<f64> {
         let (shape, mut rng) = (Skewed::new(self.predictors.skewness[row]), stream(&[], 0));
@@ -140,6 +155,17 @@ pub(super) fn predictive(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     })
 }
 
+/// For each row, [`Responses::checks`], or NaN without a response.
+pub(super) fn checks(spec: &Reader, monitor: &Monitor) -> Result<Value> {
+    let model = Model::new(&spec.list("model")?)?;
+    let (responses, y) = (Responses::read(&model, spec)?, spec.sized("y", model.offset.len())?);
+    responses.by_row(2, |row| {
+        monitor.check()?;
+        Ok(y.filter(|_| model.observations.weight(row) > 0.0)
+            .map_or(vec![f64::NAN; 2], |y| responses.checks(row, y[row])))
+    })
+}
+
 /// One response for each row and each draw of the predictors.
 pub(super) fn simulate(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     let model = Model::new(&spec.list("model")?)?;
@@ -168,8 +194,7 @@ pub(super) fn plug_in(spec: &Reader) -> Result<Value> {
         }
         let ((mean, variance), kernel) = (likelihood.moments(row, eta), likelihood.kernel(row, eta));
         let (log_likelihood, mut rng) = (likelihood.constant(row) + kernel, stream(seed, row));
-        let discrete = (0..4).all(|_| likelihood.draw(row, eta, &mut rng).fract() == 0.0);
-        let jump = if discrete { (log_likelihood / weight).exp() } else { 0.0 };
+        let jump = if model.observations.likelihood(row).is_atom(row) { (log_likelihood / weight).exp() } else { 0.0 };
         let below = likelihood.cdf(row, eta) - jump * rng.random::<f64>();
         Ok(vec![mean, variance, log_likelihood, 2.0 * (likelihood.saturated_kernel(row) - kernel).max(0.0), below])
     })

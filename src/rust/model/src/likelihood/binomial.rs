@@ -3,22 +3,42 @@
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 
+use super::zero_inflated::Count;
 use super::{Input, Likelihood, Link, Parameters};
 use crate::special::{beta_cdf, ln_gamma, ln_normal_cdf, logistic_pair, softplus, LN_2PI};
 use crate::Result;
 
-struct Binomial {
-    y: Vec<f64>,
-    trials: Vec<f64>,
-    constants: Vec<f64>,
-    link: Link,
+pub(super) struct Binomial {
+    pub y: Vec<f64>,
+    pub trials: Vec<f64>,
+    pub constants: Vec<f64>,
+    pub link: Link,
 }
 
 pub(super) fn build(input: &Input) -> Result<Box<dyn Likelihood>> {
-    let (y, trials) = (input.counts("the response", input.y)?, input.counts("`Ntrials`", &input.column("Ntrials")?)?);
-    input.check("the response", &y, "be at most `Ntrials` (1 unless given)", |row, y| y <= trials[row])?;
-    let choose = |(&y, &n): (&f64, &f64)| ln_gamma(n + 1.0) - ln_gamma(y + 1.0) - ln_gamma(n - y + 1.0);
-    Ok(Box::new(Binomial { constants: y.iter().zip(&trials).map(choose).collect(), y, trials, link: input.link }))
+    Ok(Box::new(Binomial::read(input)?))
+}
+
+impl Count for Binomial {
+    const HYPERS: usize = 0;
+
+    fn read(input: &Input) -> Result<Self> {
+        let (y, trials) =
+            (input.counts("the response", input.y)?, input.counts("`Ntrials`", &input.column("Ntrials")?)?);
+        input.check("the response", &y, "be at most `Ntrials` (1 unless given)", |row, y| y <= trials[row])?;
+        let choose = |(&y, &n): (&f64, &f64)| ln_gamma(n + 1.0) - ln_gamma(y + 1.0) - ln_gamma(n - y + 1.0);
+        Ok(Self { constants: y.iter().zip(&trials).map(choose).collect(), y, trials, link: input.link })
+    }
+
+    fn zeros(&self) -> Self {
+        let zeros = vec![0.0; self.y.len()];
+        Self { y: zeros.clone(), trials: self.trials.clone(), constants: zeros, link: self.link }
+    }
+
+    fn ratios(&self, row: usize, _: &Parameters, eta: f64) -> impl Fn(f64) -> f64 {
+        let (n, (p, q)) = (self.trials[row], self.link.probabilities(eta));
+        move |k| (n - k).max(0.0) * p / ((k + 1.0) * q)
+    }
 }
 
 /// The log of the normal distribution function at `sign * eta`, with its derivatives in `eta`.
@@ -124,6 +144,10 @@ impl Likelihood for Binomial {
 
     fn start(&self, row: usize) -> f64 {
         self.link.apply((self.y[row] + 0.5) / (self.trials[row] + 1.0))
+    }
+
+    fn is_atom(&self, _: usize) -> bool {
+        true
     }
 
     fn informs(&self, row: usize) -> bool {

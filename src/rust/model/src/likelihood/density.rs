@@ -2,7 +2,7 @@
 
 use rand_chacha::ChaCha8Rng;
 
-use super::{Likelihood, Parameters};
+use super::{Form, Likelihood, Parameters};
 use crate::dual::Dual;
 use crate::jet::{Jet, Real};
 
@@ -21,6 +21,8 @@ pub(super) fn padded<T: Real, const N: usize, const M: usize>(values: [T; N]) ->
 
 /// A family whose derivatives are taken automatically; [`boxed`] makes it a [`Likelihood`], which see for the methods.
 pub(super) trait Density: Send + Sync + 'static {
+    const FORM: Form = Form::CONCAVE;
+
     fn derive<T: Real>(&self, _theta: &[T]) -> Derived<T> {
         padded([])
     }
@@ -45,9 +47,39 @@ pub(super) trait Density: Send + Sync + 'static {
         self.saturating(row)
     }
 
+    fn start_given(&self, row: usize, _derived: &Derived) -> f64 {
+        self.start(row)
+    }
+
     fn informs(&self, _row: usize) -> bool {
         true
     }
+
+    fn is_atom(&self, _row: usize) -> bool {
+        false
+    }
+}
+
+/// The peak of a kernel, by Newton's method from [`Likelihood::saturating`] unless that is infinite.
+pub(super) fn climb(likelihood: &impl Likelihood, row: usize, parameters: &Parameters) -> f64 {
+    let mut eta = likelihood.saturating(row);
+    if !eta.is_finite() {
+        return eta;
+    }
+    let (mut here, mut length) = (likelihood.slopes(row, parameters, eta), 1.0);
+    for _ in 0..100 {
+        let step = length * here[1] / here[2].abs();
+        if !step.is_finite() || step * here[1] < 1e-14 {
+            break;
+        }
+        let there = likelihood.slopes(row, parameters, eta + step);
+        if there[0] > here[0] - 1e-11 {
+            (eta, here, length) = (eta + step, there, 1.0);
+        } else {
+            length *= 0.25;
+        }
+    }
+    eta
 }
 
 pub(super) fn boxed(density: impl Density) -> Box<dyn Likelihood> {
@@ -55,7 +87,7 @@ pub(super) fn boxed(density: impl Density) -> Box<dyn Likelihood> {
 }
 
 /// Its [`Parameters`] are the derived values, and then their slopes along each hyperparameter in turn.
-struct Automatic<D>(D);
+pub(super) struct Automatic<D>(pub D);
 
 #[inline(always)]
 fn values<T: Real>(parameters: &Parameters) -> Derived<T> {
@@ -105,15 +137,31 @@ impl<D: Density> Likelihood for Automatic<D> {
         self.0.saturating(row)
     }
 
-    fn peak(&self, row: usize, parameters: &Parameters) -> f64 {
-        self.0.peak(row, &values(parameters))
-    }
-
     fn start(&self, row: usize) -> f64 {
         self.0.start(row)
     }
 
+    fn start_given(&self, row: usize, parameters: &Parameters) -> f64 {
+        self.0.start_given(row, &values(parameters))
+    }
+
     fn informs(&self, row: usize) -> bool {
         self.0.informs(row)
+    }
+
+    fn peak(&self, row: usize, parameters: &Parameters) -> f64 {
+        if D::FORM.concave {
+            self.0.peak(row, &values(parameters))
+        } else {
+            climb(self, row, parameters)
+        }
+    }
+
+    fn is_atom(&self, row: usize) -> bool {
+        self.0.is_atom(row)
+    }
+
+    fn form(&self) -> Form {
+        D::FORM
     }
 }

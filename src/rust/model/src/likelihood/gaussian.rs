@@ -22,8 +22,7 @@ struct Gaussian {
 }
 
 pub(super) fn build(input: &Input) -> Result<Box<dyn Likelihood>> {
-    let scale = input.column("scale")?;
-    input.check("`scale`", &scale, "be positive", |_, scale| scale.is_finite() && scale > 0.0)?;
+    let scale = input.scale()?;
     Ok(Box::new(Gaussian { y: input.y.to_vec(), log_scale: scale.iter().map(|scale| scale.ln()).collect(), scale }))
 }
 

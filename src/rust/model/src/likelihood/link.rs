@@ -1,5 +1,6 @@
 //! Link functions.
 
+use crate::jet::Real;
 use crate::special::{logistic_pair, normal_cdf, normal_density, normal_quantile};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,6 +43,16 @@ impl Link {
             Self::Logit => logistic_pair(eta).0,
             Self::Probit => normal_cdf(eta),
             Self::Cloglog => -(-eta.exp()).exp_m1(),
+        }
+    }
+
+    /// For a link of probabilities: the inverse and its complement, each accurate in its own tail.
+    #[inline]
+    pub(super) fn probabilities<T: Real>(self, eta: T) -> (T, T) {
+        match self {
+            Self::Probit => (eta.ln_normal_cdf().exp(), (-eta).ln_normal_cdf().exp()),
+            Self::Cloglog => (-(-eta.exp()).exp_m1(), (-eta.exp()).exp()),
+            _ => (eta.logistic(), (-eta).logistic()),
         }
     }
 

@@ -5,9 +5,11 @@ use rand_chacha::ChaCha8Rng;
 
 use super::density::padded;
 use super::poisson::{draw_count, Poisson};
+use super::zero_inflated::Count;
 use super::{Input, Likelihood, Parameters};
 use crate::dual::Dual;
 use crate::hyper::Declaration;
+use crate::jet::Real;
 use crate::special::{beta_cdf, poisson_cdf};
 use crate::{fail, Result};
 
@@ -23,35 +25,57 @@ pub(super) const HYPERS: &[Declaration] = &[Declaration {
     ..Declaration::PRECISION
 }];
 
-struct NegativeBinomial {
+pub(super) struct NegativeBinomial {
     counts: Poisson,
     /// Multiplies the size.
     scale: Vec<f64>,
 }
 
 pub(super) fn build(input: &Input) -> Result<Box<dyn Likelihood>> {
-    let scale = match input.options.count("variant")?.unwrap_or(0) {
-        0 => vec![1.0; input.y.len()],
-        1 => input.exposure()?,
-        2 => input.column("scale")?,
-        other => fail!(Unsupported, "`variant` must be 0, 1 or 2, not {other}."),
-    };
-    input.check("`scale`", &scale, "be positive", |row, scale| {
-        scale.is_finite() && (scale > 0.0 || input.y[row] == 0.0)
-    })?;
-    Ok(Box::new(NegativeBinomial { counts: Poisson::read(input)?, scale }))
+    Ok(Box::new(NegativeBinomial::read(input)?))
+}
+
+impl Count for NegativeBinomial {
+    const HYPERS: usize = 1;
+
+    fn read(input: &Input) -> Result<Self> {
+        let scale = match input.options.count("variant")?.unwrap_or(0) {
+            0 => vec![1.0; input.y.len()],
+            1 => input.exposure()?,
+            2 => input.column("scale")?,
+            other => fail!(Unsupported, "`variant` must be 0, 1 or 2, not {other}."),
+        };
+        input.check("`scale`", &scale, "be positive", |row, scale| {
+            scale.is_finite() && (scale > 0.0 || input.y[row] == 0.0)
+        })?;
+        Ok(Self { counts: Poisson::read(input)?, scale })
+    }
+
+    fn zeros(&self) -> Self {
+        Self { counts: self.counts.zeros(), scale: self.scale.clone() }
+    }
+
+    fn ratios(&self, row: usize, parameters: &Parameters, eta: f64) -> impl Fn(f64) -> f64 {
+        let (_, mean, size) = self.at(row, parameters, eta);
+        let p = mean / (mean + size);
+        move |k| p * (size + k) / (k + 1.0)
+    }
 }
 
 /// `ln(Gamma(y + n) / (Gamma(n) n^y))`, which tends to zero as `n` grows.
-fn log_rising_ratio(y: f64, n: Dual) -> Dual {
-    if y < 8.0 {
-        return (1..y as u32).fold(Dual::from(1.0), |product, k| product * (1.0 + f64::from(k) / n)).ln();
+pub(super) fn log_rising_ratio<T: Real>(y: f64, n: T) -> T {
+    if y == 0.0 || y == 1.0 {
+        return 0.0.into();
     }
-    if n.value < 20.0 {
-        return (n + y).ln_gamma() - n.ln_gamma() - y * n.ln();
+    if y < 8.0 && y == f64::from(y as u32) && n.value() > 1e-4 {
+        let step = n.recip();
+        return (1..y as u32).fold(T::from(1.0), |product, k| product * (step * f64::from(k) + 1.0)).ln();
     }
-    let stirling = |x: Dual| (1.0 / 12.0 - (1.0 / 360.0 - 1.0 / (1260.0 * x * x)) / (x * x)) / x;
-    (n + y - 0.5) * (y / n).ln_1p() - y + stirling(n + y) - stirling(n)
+    if n.value() < 20.0 {
+        return (n + y).ln_gamma() - (n + 1.0).ln_gamma() - n.ln() * (y - 1.0);
+    }
+    let stirling = |r: T| ((r * r / 1260.0 - 1.0 / 360.0) * r * r + 1.0 / 12.0) * r;
+    (n + (y - 0.5)) * (n.recip() * y).ln_1p() - y + stirling((n + y).recip()) - stirling(n.recip())
 }
 
 impl NegativeBinomial {
@@ -68,7 +92,7 @@ impl Likelihood for NegativeBinomial {
 
     fn constant(&self, row: usize, parameters: &Parameters) -> f64 {
         let size = parameters[0] * self.scale[row];
-        self.counts.constant(row, parameters) + log_rising_ratio(self.counts.y[row], size.into()).value
+        self.counts.constant(row, parameters) + log_rising_ratio(self.counts.y[row], size)
     }
 
     fn kernel(&self, row: usize, parameters: &Parameters, eta: f64) -> f64 {
@@ -121,6 +145,10 @@ impl Likelihood for NegativeBinomial {
 
     fn start(&self, row: usize) -> f64 {
         self.counts.start(row)
+    }
+
+    fn is_atom(&self, _: usize) -> bool {
+        true
     }
 
     fn informs(&self, row: usize) -> bool {

@@ -1,5 +1,6 @@
 //! Priors of hyperparameters, as log densities on the internal scale.
 
+mod degrees;
 mod expression;
 pub(crate) mod joint;
 mod mixing;
@@ -9,7 +10,7 @@ mod weibull;
 
 use crate::error::{fold, look_up};
 use crate::latent::Structure;
-use crate::{fail, Result, Transform};
+use crate::{fail, list, Result, Transform, Value};
 
 type Density = Box<dyn Fn(f64) -> f64 + Send + Sync>;
 
@@ -40,15 +41,28 @@ const TABLE: &[Row] = &[
     Row { names: &["pc.prec"], param: &["u", "alpha"], build: penalised::precision },
     Row { names: &["pc.cor0", "pc.rho0"], param: &["u", "alpha"], build: penalised::correlation_from_zero },
     Row { names: &["pc.cor1", "pc.rho1"], param: &["u", "alpha"], build: penalised::correlation_from_one },
+    Row { names: &["pc.dof"], param: &["u", "alpha"], build: degrees::prior },
     Row { names: &["pc.mgamma"], param: &["lambda"], build: penalised::size },
     Row { names: &["pc.gamma"], param: &["lambda"], build: penalised::overdispersion },
     Row { names: &["pc.alphaw"], param: &["lambda"], build: weibull::shape },
     Row { names: &["pc"], param: &["u", "alpha"], build: mixing::prior },
 ];
 
+/// The priors, for the catalogue.
+pub(crate) fn entries() -> Vec<Value> {
+    let describe = |names: &[&str], arity: Option<usize>| {
+        crate::catalogue::entry(names, [], list!("nparameters" => arity.map_or(-1.0, |arity| arity as f64)))
+    };
+    let single = TABLE.iter().map(|row| describe(row.names, Some(row.param.len())));
+    let shared = joint::TABLE.iter().map(|row| describe(&[row.name], row.arity));
+    single.chain(shared).chain([describe(&["none", "expression:", "table:"], Some(0))]).collect()
+}
+
 pub(crate) struct Prior {
     pub log_density: Density,
     pub proper: bool,
+    /// The log density has a cusp `-cusp |theta|`; zero for a smooth one.
+    pub cusp: f64,
 }
 
 impl Prior {
@@ -60,6 +74,7 @@ impl Prior {
             match kind.trim().to_lowercase().as_str() {
                 "expression" => return standard::expression(text),
                 "table" => return standard::table(text),
+                "rprior" => fail!(Unsupported, "the prior \"rprior:\" is R-INLA's but is not supported. Use \"expression:\"."),
                 _ => fail!(Unsupported, "the prior \"{kind}:\" is not supported. Use \"expression:\" or \"table:\"."),
             }
         }
@@ -85,10 +100,10 @@ impl Prior {
     }
 
     fn proper(log_density: impl Fn(f64) -> f64 + Send + Sync + 'static) -> Result<Self> {
-        Ok(Self { log_density: Box::new(log_density), proper: true })
+        Ok(Self { log_density: Box::new(log_density), proper: true, cusp: 0.0 })
     }
 
-    fn unchecked(log_density: impl Fn(f64) -> f64 + Send + Sync + 'static) -> Result<Self> {
-        Ok(Self { log_density: Box::new(log_density), proper: false })
+    pub fn unchecked(log_density: impl Fn(f64) -> f64 + Send + Sync + 'static) -> Result<Self> {
+        Ok(Self { log_density: Box::new(log_density), proper: false, cusp: 0.0 })
     }
 }
