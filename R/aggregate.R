@@ -36,15 +36,14 @@ lagom_aggregate <- function(fit, by = NULL, weights = NULL, newdata = NULL, thre
   data <- newdata %||% fit$.args$data
   count <- length(spec$offset)
   groups <- row_groups(fit, by, data, count)
-  if (is.character(weights) && length(weights) == 1L) weights <- grouping_column(fit, weights, data, "weights")
-  sizes <- spec$families[[1L]]$options
-  weights <- read_row_argument(weights %||% sizes[["E"]] %||% sizes[["Ntrials"]] %||% 1, "weights", count)
-  bad <- which(!is.finite(weights) | weights < 0)
-  if (length(bad)) abort("data", "The weights are missing or negative in ", name_rows(bad), ". Give valid `weights`.")
   owners <- row_families(spec$families)
   if (length(spec$families) > 1L && (anyNA(owners) || any(owners != owners[match(groups$index, groups$index)]))) {
     abort("argument", "Each group of `by` must lie within the fitted rows of one family.")
   }
+  if (is.character(weights) && length(weights) == 1L) weights <- grouping_column(fit, weights, data, "weights")
+  weights <- read_row_argument(weights %||% row_sizes(spec$families), "weights", count)
+  bad <- which(!is.finite(weights) | weights < 0)
+  if (length(bad)) abort("data", "The weights are missing or negative in ", name_rows(bad), ". Give valid `weights`.")
   totals <- drop(rowsum(weights, groups$index))
   bad <- which(totals[groups$index] == 0)
   if (length(bad)) abort("data", "The weights of a group are all zero (", name_rows(bad), "). Give other `weights`.")

@@ -39,7 +39,7 @@ copy_term <- function(term, built, context) {
   info <- c(term[c("variables", "expressions")], source$info[intersect(c("id", "groups", "copies"), names(source$info))])
   for (axis in c("group", "replicate")) {
     id <- info[[c(group = "groups", replicate = "copies")[[axis]]]]
-    if (is.null(id) != is.null(options[[axis]]) && length(id) != 1L) {
+    if (is.null(id) != is.null(options[[axis]])) {
       abort("argument", "In ", term$label, ": give `", axis, "` to both the copy and `", original$name, "`, or to neither.")
     }
     if (is.null(options[[axis]])) next
@@ -93,20 +93,6 @@ default_tie <- function(spec, context) {
   variances <- unlist(lapply(context$families, variance))
   variances <- variances[is.finite(variances) & variances > 0]
   tie_precision * (if (isTRUE(size > 0)) size else 1) / if (length(variances)) min(variances) else 1
-}
-
-# A copy and its source must keep the same levels, and the engine cannot add any to either.
-check_tied_levels <- function(old, new) {
-  tied <- unlist(lapply(old, function(spec) if (spec$model == "copy") c(spec$name, spec$source)))
-  extent <- function(spec) spec$size * (spec[["groups"]] %||% 1) * (spec[["copies"]] %||% 1)
-  for (k in seq_along(old)) {
-    if (old[[k]]$name %in% tied && extent(new[[k]]) > extent(old[[k]])) {
-      abort(
-        "unsupported", "`newdata` has new levels of `", old[[k]]$name, "`, which is a copy or is copied. Add them to ",
-        "the data with a missing response, and refit."
-      )
-    }
-  }
 }
 
 # The distinct values of a covariate, in the order of `values` if that is given, since `scale` follows it.

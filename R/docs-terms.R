@@ -23,6 +23,7 @@
 #' | `leroux` | the same | on | `prec`; `lambda`: `logitbeta(1, 1)` |
 #' | `generic0` | `tau C` | off | `prec` |
 #' | `generic1` | `tau (I - beta C / max(eigenvalues))` | off | `prec`; `beta`: `normal(0, 0.1)` |
+#' | `mec`, `meb` | a covariate's effect; see [measurement_error] | | `beta`, `prec.u`; for `mec`, `mean.x`, `prec.x` |
 #' | `linear` | a fixed effect | | none; `mean.linear` (0) and `prec.linear` (0.001) set its prior |
 #'
 #' A `prec` has the prior `loggamma(1, 5e-5)` unless stated. The internal scale is the log for precisions and `diag`,
@@ -48,6 +49,7 @@
 #' * `diagonal`: a number added to the diagonal of the precision.
 #' * `replicate`, `nrep`: each row's copy, and the number of copies. Copies are independent and share hyperparameters.
 #' * `group`, `ngroup`, `control.group`: the same for dependent copies; see below.
+#' * `copy`: the name of another term, to use a multiple of its effects in place of a `model`; see [copy].
 #' * `cdf`: points at which to report each effect's distribution function.
 #'
 #' @section Groups:

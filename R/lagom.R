@@ -31,7 +31,7 @@
 #'
 #' @param formula A formula: the response, then R's usual fixed effects and `offset()`, plus [f()] and [st()] terms.
 #'   Variables are looked up in `data`, then in the formula's environment. Rows whose response is `NA` are predicted.
-#' @param family Text: one of the [families].
+#' @param family Text: one of the [families], or several; see [likelihoods].
 #' @param contrasts A list of contrasts for factors, as in [stats::model.matrix()].
 #' @param data A data frame (of any class, `sf` included) or a list.
 #' @param quantiles Numbers between 0 and 1: the quantiles to report.
@@ -47,7 +47,9 @@
 #' @param control.predictor A list. `link`: the family's number, for the rows without a response whose fitted value
 #'   should be on the response scale, and `NA` for the others. `cdf`: points at which to report the linear predictor's
 #'   distribution function. `compute` is accepted, but predictors are always computed.
+#'   `A`: a matrix that the predictor is multiplied by; see [projection].
 #' @param control.family A list: `link` (or `control.link$model`), `variant`, and `hyper` or its shorthands as in [f()].
+#'   With several families, a list of such lists.
 #' @param control.inla A list.
 #'   * `int.strategy`: `"eb"` (the mode alone), `"grid"`, `"ccd"` (a central composite design), or `"auto"`, which is
 #'     a grid for up to two hyperparameters and `"ccd"` for more.
@@ -121,6 +123,9 @@ lagom <- function(formula, family = "gaussian", contrasts = NULL, data = NULL, q
     if (is.null(code) || any(all.vars(code) %in% names(data))) return(code)
     tryCatch(here[[name]], error = function(e) evaluate_column(code, data, environment(formula), name))
   })
+  # Through a wrapper's dots, the code was written beside the formula rather than in the calling frame.
+  variables <- setdiff(unlist(lapply(Filter(is.language, request$rows), all.vars)), names(data))
+  if (!all(vapply(variables, exists, NA, envir = request$env))) request$env <- environment(formula) %||% request$env
   others <- setdiff(names(formals(lagom)), c("...", row_arguments))
   fit_request(sapply(others, get, envir = here, simplify = FALSE), request)
 }
@@ -133,6 +138,7 @@ inla <- function(...) {
 }
 
 fit_request <- function(args, request) {
+  if (isTRUE(request[["pql"]])) return(fit_pql(args, request))
   started <- proc.time()[["elapsed"]]
   expanded <- expand_cox(args, request)
   args <- expanded$args

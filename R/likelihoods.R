@@ -100,6 +100,18 @@ assign_families <- function(families, family, rows) {
 # A column such as `E` is shared by all families, so one that has no use for it may have had NA in its rows.
 takes_column <- function(family, name) !anyNA(family$options[[name]][!is.na(family$y)])
 
+# Each row's expected count or number of trials, or else 1.
+row_sizes <- function(families) {
+  if (length(families) == 1L) return(families[[1L]]$options[["E"]] %||% families[[1L]]$options[["Ntrials"]] %||% 1)
+  sizes <- rep(1, length(families[[1L]]$y))
+  for (family in families) {
+    name <- if (grepl("^(zeroinflated)?(beta)?binomial", fold_family(family$name))) "Ntrials" else "E"
+    given <- family$options[[name]]
+    if (!is.null(given) && takes_column(family, name)) sizes[family$own] <- given[family$own]
+  }
+  sizes
+}
+
 # For what would otherwise mix responses of different kinds.
 check_one_family <- function(fit, what) {
   if (length(fit$.model$families) > 1L) {

@@ -19,11 +19,14 @@ extend_term <- function(spec, info, size, context) {
   spec[c("size", "index", "locations")] <- list(levels$size, levels$index, levels$locations)
   if (length(info$groups)) spec[c("group", "groups")] <- list(groups$index, groups$size)
   if (length(info$copies)) spec[c("replicate", "copies")] <- list(copies$index, copies$size)
-  if (length(columns) == 2L) {
-    weights <- replace(new_numbers(columns[[2L]], context), is.na(levels$index), 0)
-    spec$weights <- complete_covariate(weights, info$variables[2L], context$na)
-  }
+  spec$weights <- new_weights(info, levels$index, context)
   list(spec = spec, places = places)
+}
+
+new_weights <- function(info, index, context) {
+  if (length(info$expressions$columns) < 2L) return(NULL)
+  weights <- replace(new_numbers(info$expressions$columns[[2L]], context), is.na(index), 0)
+  complete_covariate(weights, info$variables[2L], context$na)
 }
 
 extend_interaction <- function(spec, info, context) {

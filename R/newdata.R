@@ -6,7 +6,7 @@ new_rows <- function(fit, newdata, observed = FALSE, family = NULL) {
   check_no_projection(fit, "`newdata`")
   context <- new_context(fit, newdata)
   spec <- fit$.model$spec
-  terms <- Map(extend_term, spec$terms, fit$.model$terms, lengths(fit$.model$layout$terms), list(context))
+  terms <- extend_terms(fit, context)
   fixed <- new_fixed(fit, context)
   offset <- new_row_argument(fit, "offset", context)
   if (!is.null(offset)) offset <- complete_covariate(offset, "offset", context$na)
@@ -19,7 +19,6 @@ new_rows <- function(fit, newdata, observed = FALSE, family = NULL) {
   # New rows have no response, so the engine would refuse a flat prior. It does not read these priors otherwise.
   extended$fixed$prec[] <- 1
   extended$terms <- unname(lapply(terms, `[[`, "spec"))
-  check_tied_levels(spec$terms, extended$terms)
   extended$families <- lapply(assign_families(spec$families, family, context$rows), new_family, fit, context, observed)
   list(model = spec, extended = extended, kept = unname(lapply(terms, `[`, "places")))
 }

@@ -63,6 +63,10 @@ plot.lagom <- function(x, type = "overview", ..., engine = NULL) {
   )
   builders[curve_types] <- lapply(curve_types, curve_figure)
   type <- match_choice(type, names(builders), "type")
+  if (type %in% c("risk", "exceedance", "trend")) {
+    check_one_family(x, "This plot")
+    check_no_projection(x, "This plot")
+  }
   engine <- plot_engine(engine)
   known <- names(formals(builders[[type]]))[-1L]
   unknown <- setdiff(if (...length()) ...names() %||% "", known)

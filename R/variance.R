@@ -18,6 +18,7 @@
 #' @export
 lagom_variance <- function(fit, draws = 1000, quantiles = c(0.025, 0.5, 0.975)) {
   check_fit(fit, "fit")
+  check_no_projection(fit, "lagom_variance()")
   check_count(draws, "draws", least = 2L)
   quantiles <- check_quantiles(quantiles)
   list(sd = standard_deviations(fit, quantiles), share = variance_shares(fit, draws, quantiles))

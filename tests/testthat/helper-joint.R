@@ -29,15 +29,3 @@ expect_slopes_of <- function(fit) {
   }
   testthat::expect_equal(log_posterior(fit, theta)$gradient, vapply(seq_along(theta), slope, 0), tolerance = 5e-5)
 }
-
-# Means within a quarter of a standard deviation, and standard deviations within a fifth.
-expect_sampler_agrees <- function(fit) {
-  set.seed(1)
-  sampled <- stats::update(fit, method = "mcmc", control.mcmc = list(chains = 2, iter = 2000))
-  table <- function(fit) {
-    parts <- c(fit[c("summary.fixed", "internal.summary.hyperpar", "summary.linear.predictor")], fit$summary.random)
-    do.call(rbind, lapply(Filter(NROW, parts), `[`, c("mean", "sd")))
-  }
-  expect_near(table(fit)$mean / table(sampled)$sd, table(sampled)$mean / table(sampled)$sd, 0.25)
-  expect_near(log(table(fit)$sd), log(table(sampled)$sd), 0.2)
-}

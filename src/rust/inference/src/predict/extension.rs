@@ -69,6 +69,11 @@ impl Extension {
             this.new.push(loadings.filter_map(|(node, weight)| Some((node.added()?, weight))));
         }
         if size > 0 {
+            // At its own size, a copy's tie would make the rest of the prior look singular.
+            let values = probe(&this.extended);
+            for (scale, term) in this.scales.iter_mut().zip(&this.extended.terms) {
+                *scale = if term.source.is_empty() { 1.0 } else { values[term.entries.start].recip() };
+            }
             this.split_precision(&nodes);
             this.analyse(&nodes, &owners)?;
             this.scales = this.fitted_scales(fitted, &nodes, &owners)?;
@@ -127,7 +132,7 @@ impl Extension {
         self.between.iter().for_each(|&(_, node, _)| touched[node as usize] = true);
         let mut scales = vec![1.0; fitted.terms.len()];
         for (k, (old, new)) in fitted.terms.iter().zip(&self.extended.terms).enumerate() {
-            if !owners.contains(&k) {
+            if !owners.contains(&k) || !old.source.is_empty() {
                 continue;
             }
             let shared = new.nodes.clone().find_map(|node| {
@@ -331,8 +336,11 @@ fn probe(model: &Model) -> Vec<f64> {
     prior_values(model, &vec![PROBE; model.hypers.len()])
 }
 
+/// Without what copies add to their sources.
 fn term_diagonal(model: &Model, values: &[f64]) -> Vec<f64> {
-    model.pattern.diagonal_of(&values[..model.diagonal_start()])
+    let mut own = values[..model.diagonal_start()].to_vec();
+    model.terms.iter().filter(|term| !term.source.is_empty()).for_each(|term| own[term.entries.clone()].fill(0.0));
+    model.pattern.diagonal_of(&own)
 }
 
 /// `x' Q x` over one term, from the whole model's values and nodes.
