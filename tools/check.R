@@ -1,17 +1,5 @@
-# Builds and checks the package, and fails on any error, warning or note of its own.
-# Usage: Rscript tools/check.R <output folder> [options for R CMD check]
-
-r_cmd <- function(...) system2(file.path(R.home("bin"), "R"), c("CMD", shQuote(c(...))))
-
-# R CMD build copies everything before it reads .Rbuildignore, and cargo's output runs to gigabytes.
-stage_sources <- function() {
-  files <- list.files(all.files = TRUE, recursive = TRUE)
-  files <- files[!grepl("^(\\.git|out|src/rust/target)/", files)]
-  stage <- file.path(tempfile(), "lagom")
-  for (folder in unique(dirname(file.path(stage, files)))) dir.create(folder, recursive = TRUE, showWarnings = FALSE)
-  stopifnot(file.copy(files, file.path(stage, files), copy.date = TRUE))
-  stage
-}
+# Checks the tarball in a folder without using the network, and fails on any error, warning or note of its own.
+# Usage: Rscript tools/check.R <folder> [options for R CMD check]
 
 # The search for dependency cycles reads the repositories' indexes. An empty local one spares it the network.
 use_empty_repository <- function() {
@@ -24,13 +12,12 @@ use_empty_repository <- function() {
 }
 
 args <- commandArgs(trailingOnly = TRUE)
-stage <- stage_sources()
-dir.create(args[1], recursive = TRUE, showWarnings = FALSE)
 setwd(args[1])
-unlink(c(Sys.glob("lagom_*.tar.gz"), "lagom.Rcheck"), recursive = TRUE)
+unlink("lagom.Rcheck", recursive = TRUE)
 use_empty_repository()
-if (r_cmd("build", stage) != 0) stop("R CMD build failed", call. = FALSE)
-status <- r_cmd("check", "--no-manual", args[-1], Sys.glob("lagom_*.tar.gz"))
+Sys.setenv(`_R_CHECK_CRAN_INCOMING_REMOTE_` = "false", `_R_CHECK_SYSTEM_CLOCK_` = "false")
+options <- c("--no-manual", args[-1], Sys.glob("lagom_*.tar.gz"))
+status <- system2(file.path(R.home("bin"), "R"), c("CMD", "check", shQuote(options)))
 
 findings <- tools::check_packages_in_dir_details(logs = "lagom.Rcheck/00check.log")
 about_the_machine <- "^(unable to verify current time|Compilation used the following non-portable flag)"

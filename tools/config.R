@@ -40,8 +40,26 @@ unpack_vendored_crates <- function(archive, scratch) {
   normalizePath(home)
 }
 
+# The target to name to cargo, or NULL for its default. That default is wrong on Windows, where R uses the GNU
+# toolchain, and for an Intel R on Apple silicon.
+rust_target <- function(rustc, system = Sys.info()[["sysname"]], arch = R.version$arch) {
+  if (system == "Windows") return(if (arch == "aarch64") "aarch64-pc-windows-gnullvm" else "x86_64-pc-windows-gnu")
+  if (system != "Darwin") return(NULL)
+  target <- paste0(sub("arm64", "aarch64", arch), "-apple-darwin")
+  if (!paste("host:", target) %in% system2(rustc, "-vV", stdout = TRUE)) target
+}
+
+check_target <- function(rustc, target) {
+  if (!dir.exists(system2(rustc, c("--print", "target-libdir", "--target", target), stdout = TRUE))) {
+    stop("Rust lacks the target that this R needs. Run\n      rustup target add ", target, call. = FALSE)
+  }
+}
+
+check_r()
 windows <- .Platform$OS.type == "windows"
 rust <- find_rust()
+target <- rust_target(rust[["rustc"]])
+if (!is.null(target)) check_target(rust[["rustc"]], target)
 cargo <- c(paste0("RUSTC=", quote_for_make(rust[["rustc"]])), quote_for_make(rust[["cargo"]]))
 
 archive <- "src/rust/vendor.tar.xz"
@@ -51,16 +69,14 @@ if (file.exists(archive)) {
   cargo <- c(paste0("CARGO_HOME=", quote_for_make(cargo_home)), cargo, "--offline")
 }
 
-# Make deletes rust/scratch after linking, so only a directory that the user chose is kept.
+# Make deletes rust/scratch after linking. A clone keeps its build where the Makefile does, for the next load_all().
 target_dir <- Sys.getenv("CARGO_TARGET_DIR")
-if (!nzchar(target_dir)) target_dir <- "rust/scratch/target"
+if (!nzchar(target_dir)) target_dir <- if (file.exists(".git")) "../out/target" else "rust/scratch/target"
 
-values <- c(CARGO = paste(cargo, collapse = " "), TARGET_DIR = quote_for_make(target_dir))
-if (windows) {
-  values[["TARGET"]] <- if (R.version$arch == "aarch64") "aarch64-pc-windows-gnullvm" else "x86_64-pc-windows-gnu"
-} else {
-  values[["LINK_FLAGS"]] <- paste(link_flags(), collapse = " ")
-}
+values <- c(
+  CARGO = paste(cargo, collapse = " "), TARGET_DIR = quote_for_make(target_dir), TARGET = paste(target, collapse = ""),
+  LINK_FLAGS = if (!windows) paste(link_flags(), collapse = " ")
+)
 
 makevars <- if (windows) "src/Makevars.win" else "src/Makevars"
 lines <- readLines(paste0(makevars, ".in"))

@@ -1,7 +1,20 @@
 # Lints all R code with the settings in .lintr. lintr looks up the package's own functions in its installed copy.
 
+# The files of R/ share one namespace, in which a second definition silently replaces the first.
+repeated_definitions <- function(files) {
+  defined <- lapply(files, function(file) {
+    assigns <- function(code) is.call(code) && identical(code[[1]], quote(`<-`)) && !is.call(code[[2]])
+    vapply(Filter(assigns, parse(file, encoding = "UTF-8")), function(code) as.character(code[[2]]), "")
+  })
+  places <- Filter(function(place) length(place) > 1, split(rep(files, lengths(defined)), unlist(defined)))
+  sprintf("`%s` is defined more than once, in %s", names(places), vapply(places, toString, ""))
+}
+
+repeated <- repeated_definitions(list.files("R", "\\.R$", full.names = TRUE))
+writeLines(repeated)
+
 files <- list.files(c("R", "tests", "inst", "tools"), "\\.R$", recursive = TRUE, full.names = TRUE)
-found <- 0
+found <- length(repeated)
 for (file in files) {
   lints <- lintr::lint(file)
   if (length(lints)) print(lints)

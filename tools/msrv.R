@@ -1,4 +1,12 @@
-# Finds a Rust toolchain that is at least as new as DESCRIPTION asks, or says how to get one.
+# Checks that R and Rust are at least as new as DESCRIPTION asks, or says how to get them.
+
+check_r <- function() {
+  minimum <- sub(".*\\bR[[:space:]]*\\(>=[[:space:]]*([0-9.]+)\\).*", "\\1", read.dcf("DESCRIPTION", "Depends")[[1]])
+  if (getRversion() < minimum) {
+    stop("lagom needs R ", minimum, " or newer, but this is R ", format(getRversion()), ".", call. = FALSE)
+  }
+  message("Using R ", format(getRversion()))
+}
 
 minimum_rust <- function() {
   requirements <- read.dcf("DESCRIPTION", "SystemRequirements")[[1]]
