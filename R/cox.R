@@ -17,9 +17,10 @@
 inla.coxph <- function(formula, data, control.hazard = list()) {
   if (missing(formula) || missing(data)) abort("argument", "`formula` and `data` are both needed.")
   cox <- cox_model(formula, data, control.hazard, parent.frame())
+  others <- as.list(cox$data)[setdiff(names(cox$data), cox$by_row)]
   list(
     formula = cox$formula, data = if (is.data.frame(cox$data)) cox$data else list2DF(cox$data[cox$by_row]),
-    data.list = c(list(baseline.hazard.values = cox$cutpoints), as.list(cox$data)[setdiff(names(cox$data), cox$by_row)]),
+    data.list = c(list(baseline.hazard.values = cox$cutpoints), others),
     family = "poisson", E = cox$data$E..coxph, expand.df = cox$subject
   )
 }
@@ -27,6 +28,7 @@ inla.coxph <- function(formula, data, control.hazard = list()) {
 # Turns the arguments of a Cox model into those of its Poisson model, and leaves any others as they are.
 expand_cox <- function(args, request) {
   family <- args$family
+  check_survival_formula(args$formula, family)
   if (!is.character(family) || !"coxph" %in% fold_family(family)) {
     if (length(args$control.hazard)) abort("argument", "`control.hazard` is for `family = \"coxph\"`. Remove it.")
     return(list(args = args, request = request))
@@ -35,9 +37,8 @@ expand_cox <- function(args, request) {
     abort("unsupported", "\"coxph\" cannot be one of several families. Expand its rows with inla.coxph() first.")
   }
   given <- Filter(Negate(is.null), request$rows)
-  unused <- c(setdiff(names(given), c("offset", "weights")), if (!is.null(args$control.predictor[["A"]])) "A")
-  if (length(unused)) abort("unsupported", "`", unused[1L], "` is not an option of the family \"coxph\". Remove it.")
   cox <- cox_model(args$formula, args$data, args$control.hazard, request$env, given)
+  check_subjects(args, request, names(given), max(cox$subject))
   # What update() needs to expand other data.
   request$cox <- c(
     cox[c("cutpoints", "subject")], list(response = args$formula[[2L]], rows = request$rows),
@@ -55,6 +56,31 @@ expand_cox <- function(args, request) {
   args$data <- if (listed) c(as.list(cox$data), list(baseline.hazard.values = cox$cutpoints)) else cox$data
   args[c("formula", "family", "control.hazard")] <- list(cox$formula, "poisson", list())
   list(args = args, request = request)
+}
+
+# The survival package's special terms would otherwise pass for covariates.
+check_survival_formula <- function(formula, family) {
+  if (!is.character(family) || !any(is_survival_family(family) | fold_family(family) %in% "coxph")) return(invisible())
+  fixes <- c(
+    strata = "`control.hazard$strata.name` with \"coxph\"", cluster = "f(group) for a frailty",
+    frailty = "f(group)", pspline = "f(x, model = \"rw2\")", tt = "one row for each spell, with `truncation`"
+  )
+  fixed <- split_formula(formula)$fixed
+  special <- intersect(names(fixes), setdiff(all.names(fixed), all.vars(fixed)))[1L]
+  if (!is.na(special)) abort("unsupported", special, "() is not supported in a formula. Use ", fixes[[special]], ".")
+}
+
+# The fixed effects are built once from the subjects' own rows, so that an error names the rows that the user knows.
+check_subjects <- function(args, request, given, rows) {
+  unused <- c(setdiff(given, c("offset", "weights")), if ("A" %in% names(args$control.predictor)) "A")
+  if (length(unused)) abort("unsupported", "`", unused[1L], "` is not an option of the family \"coxph\". Remove it.")
+  parts <- split_formula(args$formula)
+  if (any(startsWith(all.vars(parts$fixed), "baseline.hazard"))) return(invisible())
+  context <- list(
+    data = args$data, env = environment(args$formula) %||% request$env, rows = rows, na = args$na.covariates,
+    inla = request$inla
+  )
+  fixed_design(parts$fixed, parts$response, context, NULL, list())
 }
 
 # The inverse of expand_cox().
@@ -187,11 +213,14 @@ baseline_term <- function(control, data) {
       abort("argument", "`control.hazard$strata.name` must name one column of `data`.")
     }
     if (anyNA(data[[strata]])) {
-      abort("data", "`", strata, "` is missing in ", name_rows(which(is.na(data[[strata]]))), ". Give every row a stratum.")
+      abort(
+        "data", "`", strata, "` is missing in ", name_rows(which(is.na(data[[strata]]))), ". Give every row a stratum."
+      )
     }
     strata <- list(replicate = as.name(strata))
   }
   control$constr <- control$constr %||% TRUE
-  options <- Filter(length, control[c("hyper", "prior", "param", "initial", "fixed", "constr", "diagonal", "scale.model")])
-  as.call(c(quote(f), quote(baseline.hazard), list(model = model, values = quote(baseline.hazard.values)), options, strata))
+  control[c("model", "values")] <- list(model, quote(baseline.hazard.values))
+  options <- Filter(length, control[setdiff(names(control), c("n.intervals", "cutpoints", "strata.name"))])
+  as.call(c(quote(f), quote(baseline.hazard), options, strata))
 }

@@ -21,7 +21,8 @@
 #' Time is cut into intervals, and each subject becomes one Poisson row for each interval in which it was at risk. The
 #' fit is that Poisson model: its fitted values, criteria and [lagom_cv()] refer to the expanded rows, which are in
 #' `fit$.args$data` with the subject's row number as `expand..coxph`. The log baseline hazard `b` is the term
-#' `baseline.hazard`. Left and interval censoring are not possible. `control.hazard` takes:
+#' `baseline.hazard`; to predict anything but a curve, give new rows that column, as a cut point or as `NA` to leave it
+#' out. Left and interval censoring are not possible. `control.hazard` takes:
 #' * `n.intervals`: a whole number of equal intervals up to the last time, 15 by default; or `cutpoints`, numbers that
 #'   increase from 0.
 #' * `model`: `"rw1"`, `"rw2"` or `"iid"`.

@@ -33,12 +33,8 @@
 #' @export
 lagom_joint_accuracy <- function(fits, at, horizon, newdata = NULL, folds = NULL, loss = c("log", "brier", "absolute"),
                                  margin = 0.01) {
-  if (missing(fits) || missing(at) || missing(horizon)) abort("argument", "`fits`, `at` and `horizon` are all needed.")
-  if (inherits(fits, "lagom_joint")) fits <- list(fit = fits)
-  if (!is.list(fits) || !length(fits) || !all(nzchar(names(fits) %||% "")) || anyDuplicated(names(fits))) {
-    abort("argument", "`fits` must be a fit made by lagom_joint(), or a list of them with different names.")
-  }
-  lapply(fits, check_joint, "fits")
+  if (any(missing(fits), missing(at), missing(horizon))) abort("argument", "`fits`, `at` and `horizon` are all needed.")
+  fits <- read_joint_fits(fits)
   if (!is_one_number(margin) || margin < 0) abort("argument", "`margin` must be one number, not negative.")
   settings <- list(
     at = read_periods(at, "at", 0L), horizon = read_periods(horizon, "horizon", 1L),
@@ -51,11 +47,24 @@ lagom_joint_accuracy <- function(fits, at, horizon, newdata = NULL, folds = NULL
     if (!is.null(newdata)) abort("argument", "Give `newdata` or `folds`, not both.")
     cross_validate_joint(fits, folds, settings)
   }
-  times <- data.frame(model = rep(names(fits), vapply(scores, nrow, 0L)), do.call(rbind, unname(scores)))
+  tabulate_scores(scores, margin)
+}
+
+read_joint_fits <- function(fits) {
+  if (inherits(fits, "lagom_joint")) fits <- list(fit = fits)
+  if (!is.list(fits) || !length(fits) || !all(nzchar(names(fits) %||% "")) || anyDuplicated(names(fits))) {
+    abort("argument", "`fits` must be a fit made by lagom_joint(), or a list of them with different names.")
+  }
+  lapply(fits, check_joint, "fits")
+  fits
+}
+
+tabulate_scores <- function(scores, margin) {
+  times <- data.frame(model = rep(names(scores), vapply(scores, nrow, 0L)), do.call(rbind, unname(scores)))
   keys <- intersect(c("model", "fold", "horizon"), names(times))
   each <- average_scores(times, keys, times$weight)
   times$weight <- NULL
-  if (is.null(folds)) return(list(times = times, summary = each))
+  if (!"fold" %in% keys) return(list(times = times, summary = each))
   result <- list(times = times, summary = average_scores(each, c("model", "horizon"), rep(1, nrow(each))), folds = each)
   result$comparison <- compare_folds(each, margin)
   result
@@ -66,7 +75,9 @@ cross_validate_joint <- function(fits, folds, settings) {
   ids <- lapply(fits, function(fit) fit$.joint$data[[fit$.joint$request$id]])
   subjects <- unique(ids[[1L]])
   if (!all(vapply(ids, setequal, NA, subjects))) abort("argument", "`fits` must all have the same subjects.")
-  if (folds > length(subjects)) abort("argument", "`folds` is ", folds, ", but there are ", length(subjects), " subjects.")
+  if (folds > length(subjects)) {
+    abort("argument", "`folds` is ", folds, ", but there are ", length(subjects), " subjects.")
+  }
   fold <- sample(rep_len(seq_len(folds), length(subjects)))
   Map(function(fit, id) {
     score <- joint_fold_scorer(fit$.joint$request, fit$.joint$data, fold[match(id, subjects)], settings)
@@ -118,7 +129,7 @@ score_forecasts <- function(joint, data, settings) {
   `rownames<-`(scores[order(scores$horizon), ], NULL)
 }
 
-# A pair has the weight that its first subject had the event, and that its second, who left later, outlasted the horizon.
+# A pair's weight is the chance that its first subject had the event, and that its second, who left later, did not.
 concordance <- function(forecast, outlasts, exit) {
   agreeing <- pairs <- 0
   for (time in unique(exit[outlasts < 1])) {
@@ -153,13 +164,16 @@ average_scores <- function(scores, keys, weight) {
     means <- c(rowsum(ifelse(known, weight * x, 0), group) / rowsum(weight * known, group))
     replace(means, is.nan(means), NA)
   }
-  data.frame(scores[!duplicated(group), keys], auc = average(scores$auc), error = average(scores$error), row.names = NULL)
+  data.frame(
+    scores[!duplicated(group), keys], auc = average(scores$auc), error = average(scores$error), row.names = NULL
+  )
 }
 
 compare_folds <- function(scores, margin) {
   models <- unique(scores$model)
   pairs <- expand.grid(
-    measure = c("auc", "error"), horizon = unique(scores$horizon), against = models, model = models, stringsAsFactors = FALSE
+    measure = c("auc", "error"), horizon = unique(scores$horizon), against = models, model = models,
+    stringsAsFactors = FALSE
   )
   pairs <- pairs[match(pairs$model, models) < match(pairs$against, models), 4:1]
   if (!nrow(pairs)) return(NULL)

@@ -22,7 +22,8 @@
 #' @inherit lagom_joint examples
 #' @method predict lagom_joint
 #' @export
-predict.lagom_joint <- function(object, newdata, horizon = 1, at = NULL, method = c("laplace", "eb"), draws = NULL, ...) {
+predict.lagom_joint <- function(object, newdata, horizon = 1, at = NULL, method = c("laplace", "eb"), draws = NULL,
+                                ...) {
   check_joint(object, "object")
   check_no_dots("predict()", ...)
   if (missing(newdata)) abort("argument", "`newdata` is missing.")
@@ -66,7 +67,10 @@ read_new_visits <- function(joint, newdata) {
 warn_extrapolation <- function(joint, period) {
   last <- length(joint$.joint$baseline)
   if (period > last) {
-    warn("data", "The forecast reaches period ", period, ", but the fit ends at ", last, ". Its baseline is continued in a straight line.")
+    warn(
+      "data", "The forecast reaches period ", period, ", but the fit ends at ", last,
+      ". Its baseline is continued in a straight line."
+    )
   }
 }
 
@@ -76,7 +80,9 @@ forecast_cases <- function(joint, visits, origins, ends) {
   request <- joint$.joint$request
   first <- visits$first[visits$subject[origins]]
   counts <- ends - visits$time[first]
-  if (sum(counts) > 2e7) abort("limit", "These forecasts need over 20 million rows. Take fewer subjects or times at once.")
+  if (sum(counts) > 2e7) {
+    abort("limit", "These forecasts need over 20 million rows. Take fewer subjects or times at once.")
+  }
   case <- rep(seq_along(origins), counts)
   row <- sequence(counts, first)
   data <- repeat_rows(visits$data, names(visits$data), pmin(row, origins[case]), length(visits$row))

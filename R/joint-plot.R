@@ -39,7 +39,10 @@ trajectory_figure <- function(joint, subjects = NULL, ...) {
   visits <- read_visits(joint$.joint$data, request, "data")
   subjects <- subjects %||% utils::head(visits$id, 4L)
   if (!length(subjects) %in% seq_along(chart_colours) || !all(subjects %in% visits$id)) {
-    abort("argument", "`subjects` must be up to ", length(chart_colours), " values of `", request$id, "` in the fit's data.")
+    abort(
+      "argument", "`subjects` must be up to ", length(chart_colours), " values of `", request$id,
+      "` in the fit's data."
+    )
   }
   shown <- which(visits$id[visits$subject] %in% subjects)
   series <- as_labels(visits$id[visits$subject[shown]])

@@ -68,14 +68,18 @@ joint_summaries <- function(joint, design, visits) {
   columns <- summary_columns(fit$.args$quantiles)
   part <- function(table, rows = TRUE, names = NULL) if (NROW(table)) `rownames<-`(table[rows, columns], names)
   terms <- intersect(paste0("fixed.", seq_along(outcomes)), names(fit$summary.random))
-  fixed <- unlist(Map(function(name, x) paste0(name, ": ", colnames(x), recycle0 = TRUE), c(outcomes, names(request$event)), c(design$fixed, list(design$risk))), use.names = FALSE)
+  fixed <- effect_labels(c(outcomes, names(request$event)), c(design$fixed, list(design$risk)))
+  tables <- lapply(c(fit$summary.random[terms], list(fit$summary.fixed)), part)
   at <- unlist(joint_hypers(joint)[c("association", "error", "baseline")])
-  hypers <- c(sprintf("Association with %s", outcomes), sprintf("Precision for %s", c(outcomes, "the baseline")))[!is.na(at)]
+  hypers <- c(sprintf("Association with %s", outcomes), sprintf("Precision for %s", c(outcomes, "the baseline")))
+  hypers <- hypers[!is.na(at)]
   at <- at[!is.na(at)]
   effects <- effect_draws(joint)
   marginals <- c(
     unlist(lapply(terms, function(term) as.list(fit$marginals.random[[term]])), recursive = FALSE), fit$marginals.fixed
   )
+  smoothed <- function(draws) do.call(cbind, stats::density(draws, n = 75L, cut = 0)[c("x", "y")])
+  baseline <- joint$.joint$baseline
   keys <- function(rows) visits$data[rows, c(request$id, request$time)]
   back <- order(visits$row)
   subjects <- lapply(seq_along(joint$.joint$blocks), function(b) {
@@ -83,19 +87,23 @@ joint_summaries <- function(joint, design, visits) {
     data.frame(id = visits$id, effect, part(fit$summary.random[[paste0("effects.", b)]]), check.names = FALSE)
   })
   list(
-    summary.fixed = part(do.call(rbind, lapply(c(fit$summary.random[terms], list(fit$summary.fixed)), part)), TRUE, fixed),
+    summary.fixed = part(do.call(rbind, tables), TRUE, fixed),
     summary.hyperpar = part(fit$summary.hyperpar, at, hypers),
-    summary.effects = if (length(effects)) `rownames<-`(summarise_draws(effects, fit$.args$quantiles), rownames(effects)),
+    summary.effects = if (length(effects)) part(summarise_draws(effects, fit$.args$quantiles), TRUE, rownames(effects)),
     marginals = c(
       if (length(marginals)) stats::setNames(marginals, fixed), stats::setNames(fit$marginals.hyperpar[at], hypers),
-      if (length(effects)) apply(effects, 1L, function(x) do.call(cbind, stats::density(x, n = 75L, cut = 0)[1:2]), simplify = FALSE)
+      if (length(effects)) apply(effects, 1L, smoothed, simplify = FALSE)
     ),
-    summary.baseline = cbind(period = seq_along(joint$.joint$baseline), part(fit$summary.fitted.values, joint$.joint$baseline)),
+    summary.baseline = cbind(period = seq_along(baseline), part(fit$summary.fitted.values, baseline)),
     summary.subjects = do.call(rbind, subjects),
     summary.trajectories = lapply(stats::setNames(seq_along(outcomes), outcomes), function(m) {
       `rownames<-`(cbind(keys(back), part(fit$summary.linear.predictor, (m - 1L) * length(back) + back)), NULL)
     })
   )
+}
+
+effect_labels <- function(responses, designs) {
+  paste0(rep(responses, vapply(designs, ncol, 0L)), ": ", unlist(lapply(designs, colnames)), recycle0 = TRUE)
 }
 
 # Draws of the effects' marginal precisions and correlations, a row for each.
@@ -116,19 +124,28 @@ effect_draws <- function(joint) {
   }, blocks, joint_hypers(joint)$blocks))
 }
 
+#' @method summary lagom_joint
+#' @export
+summary.lagom_joint <- function(object, ...) {
+  check_no_dots("summary()", ...)
+  object
+}
+
 #' @method print lagom_joint
 #' @export
-print.lagom_joint <- function(x, digits = 3L, ...) {
+print.lagom_joint <- function(x, digits = 4L, ...) {
   request <- x$.joint$request
   data <- x$.joint$data
   cat(
     "A joint model of ", paste(c(names(request$outcomes), names(request$event)), collapse = ", "), ": ",
     length(unique(data[[request$id]])), " subjects, ", nrow(data), " rows\n", sep = ""
   )
-  titles <- c(summary.fixed = "Fixed effects", summary.hyperpar = "Hyperparameters", summary.effects = "Subject-level effects")
+  titles <- c(
+    summary.fixed = "Fixed effects", summary.hyperpar = "Hyperparameters", summary.effects = "Subject-level effects"
+  )
   for (field in names(titles)[vapply(x[names(titles)], NROW, 0L) > 0L]) {
     cat("\n", titles[[field]], ":\n", sep = "")
-    print(x[[field]], digits = digits)
+    print(formatC(as.matrix(x[[field]]), digits = digits, format = "g"), quote = FALSE, right = TRUE)
   }
   if (!x$fit$ok) cat("\n", not_converged, "\n", sep = "")
   invisible(x)

@@ -28,7 +28,8 @@ stack_joint <- function(request, design, visits) {
     x <- design$fixed[[m]]
     name <- paste0("fixed.", m)
     held <- list(prec = list(initial = log(priors$fixed), fixed = TRUE))
-    parts <- c(parts, list(joint_part(name, ncol(x), dense_entries(x, (m - 1) * n + seq_len(n)), model = "iid", hyper = held)))
+    entries <- dense_entries(x, (m - 1) * n + seq_len(n))
+    parts <- c(parts, list(joint_part(name, ncol(x), entries, model = "iid", hyper = held)))
     if (request$association == "random") next
     parts <- c(parts, list(joint_part(
       paste0("shared.", name), ncol(x), dense_entries(x, at_event), copy = name, same.as = paste0("shared.", m),
@@ -60,11 +61,13 @@ stack_joint <- function(request, design, visits) {
 joint_priors <- function(priors, design) {
   defaults <- list(
     association = list(prior = "normal", param = c(0, 0.01), initial = 0, fixed = FALSE),
-    error = list(prior = "loggamma", param = c(1, 5e-5)), baseline = list(prior = "pc.prec", param = c(1, 0.01), initial = 6)
+    error = list(prior = "loggamma", param = c(1, 5e-5)),
+    baseline = list(prior = "pc.prec", param = c(1, 0.01), initial = 6)
   )
   for (name in names(defaults)) {
     given <- priors[[name]] %||% list()
-    if (!is.list(given) || !all((names(given) %||% character(length(given))) %in% c("prior", "param", "initial", "fixed"))) {
+    keys <- names(given) %||% character(length(given))
+    if (!is.list(given) || !all(keys %in% c("prior", "param", "initial", "fixed"))) {
       abort("argument", "`priors$", name, "` must be a list with any of prior, param, initial and fixed.")
     }
     if (!is.null(given[["prior"]])) defaults[[name]]$param <- NULL
@@ -88,8 +91,10 @@ joint_priors <- function(priors, design) {
 effect_blocks <- function(request, design) {
   widths <- vapply(design$random, ncol, 0L)
   if (any(widths == 0L)) abort("argument", "`random` must give every outcome at least one effect.")
-  effects <- data.frame(outcome = rep(seq_along(widths), widths), column = sequence(widths), number = seq_len(sum(widths)))
-  effects$label <- paste0(names(design$y)[effects$outcome], ": ", unlist(lapply(design$random, colnames)), recycle0 = TRUE)
+  effects <- data.frame(
+    outcome = rep(seq_along(widths), widths), column = sequence(widths), number = seq_len(sum(widths))
+  )
+  effects$label <- effect_labels(names(design$y), design$random)
   unname(split(effects, if (request$correlated) rep(1L, nrow(effects)) else effects$outcome))
 }
 
@@ -123,7 +128,10 @@ effect_parts <- function(b, block, design, visits, priors, variances, at_event) 
   options <- if (p == 1L) {
     list(model = "iid", param = c(df, scale) / 2, initial = start)
   } else {
-    list(model = "iidkd", order = p, hyper = list(theta1 = list(param = c(df, scale, others))), initial = c(start / 2, others))
+    list(
+      model = "iidkd", order = p, hyper = list(theta1 = list(param = c(df, scale, others))),
+      initial = c(start / 2, others)
+    )
   }
   name <- paste0("effects.", b)
   own <- loadings(seq_len(p), lapply(block$outcome, function(m) (m - 1) * n + seq_len(n)))

@@ -4,10 +4,14 @@ check_visit_columns <- function(data, request, argument) {
   if (!is.data.frame(data) || !nrow(data)) abort("argument", "`", argument, "` must be a data frame with rows.")
   for (role in c("id", "time")) {
     name <- request[[role]]
-    if (!is.character(name) || length(name) != 1L) abort("argument", "`", role, "` must be the name of a column, as text.")
+    if (!is.character(name) || length(name) != 1L) {
+      abort("argument", "`", role, "` must be the name of a column, as text.")
+    }
     if (!name %in% names(data)) abort("data", "`", argument, "` has no column `", name, "`. Add it.")
     if (anyNA(data[[name]])) {
-      abort("data", "`", name, "` is missing in ", name_rows(which(is.na(data[[name]]))), ". Fill in or drop those rows.")
+      abort(
+        "data", "`", name, "` is missing in ", name_rows(which(is.na(data[[name]]))), ". Fill in or drop those rows."
+      )
     }
   }
 }
@@ -32,8 +36,9 @@ read_visits <- function(data, request, argument) {
   broken <- which(diff(subject) == 0 & diff(time) != 1)[1L]
   if (!is.na(broken)) {
     abort(
-      "data", "Subject ", as_labels(id[subject[broken]]), " goes from time ", time[broken], " to ", time[broken + 1L], " in ",
-      name_rows(row[broken + 0:1]), ". Give it exactly one row for each period, with NA where nothing was measured."
+      "data", "Subject ", as_labels(id[subject[broken]]), " goes from time ", time[broken], " to ", time[broken + 1L],
+      " in ", name_rows(row[broken + 0:1]),
+      ". Give it exactly one row for each period, with NA where nothing was measured."
     )
   }
   list(
@@ -47,10 +52,15 @@ read_events <- function(request, visits) {
   name <- names(request$event)
   event <- as_numbers(evaluate_column(formula[[2L]], visits$data, environment(formula), "event"), name)
   odd <- which(!check_rows(event, name, length(visits$row)) %in% 0:1)
-  if (length(odd)) abort("data", "`", name, "` must be 0 or 1, but it is ", event[odd[1L]], " in ", name_rows(visits$row[odd]), ".")
+  if (length(odd)) {
+    abort("data", "`", name, "` must be 0 or 1, but it is ", event[odd[1L]], " in ", name_rows(visits$row[odd]), ".")
+  }
   early <- setdiff(which(event == 1), visits$last)
   if (length(early)) {
-    abort("data", "`", name, "` is 1 in ", name_rows(visits$row[early]), ", but later rows follow. Drop the rows after an event.")
+    abort(
+      "data", "`", name, "` is 1 in ", name_rows(visits$row[early]),
+      ", but later rows follow. Drop the rows after an event."
+    )
   }
   event
 }
@@ -76,7 +86,9 @@ joint_design <- function(request, data, subject, recipes = NULL) {
   })
   y <- Map(function(formula, name) {
     y <- as_numbers(evaluate_column(formula[[2L]], data, scope(formula), "outcomes"), name)
-    if (any(is.infinite(y))) abort("data", "`", name, "` is infinite for subject ", visit_label(request, data, is.infinite(y)), ".")
+    if (any(is.infinite(y))) {
+      abort("data", "`", name, "` is infinite for subject ", visit_label(request, data, is.infinite(y)), ".")
+    }
     check_rows(y, name, nrow(data))
   }, request$outcomes, names(request$outcomes))
   part <- function(field) lapply(built, lapply, `[[`, field)
@@ -89,7 +101,10 @@ check_covariates <- function(code, request, data) {
   for (name in intersect(all.vars(code), names(data))) {
     lacking <- !stats::complete.cases(data[[name]])
     if (any(lacking)) {
-      abort("data", "`", name, "` is missing for subject ", visit_label(request, data, lacking), ". Fill it in, or drop the subject.")
+      abort(
+        "data", "`", name, "` is missing for subject ", visit_label(request, data, lacking),
+        ". Fill it in, or drop the subject."
+      )
     }
   }
 }

@@ -6,8 +6,8 @@
 #'
 #' In the row of subject `i` at time `s`, outcome `m` is normal with mean \eqn{\eta_m = x_m' \beta_m + d_m' U_i}. The
 #' event comes in the period that follows, from `s` to `s + 1`, with log odds
-#' \eqn{a_{s+1} + z' \gamma + \sum_m \lambda_m \eta_m}. The baseline `a` is a second-order random walk, which sums to zero
-#' if `event` has an intercept. `U` is normal with a Wishart prior on its precision.
+#' \eqn{a_{s+1} + z' \gamma + \sum_m \lambda_m \eta_m}. The baseline `a` is a second-order random walk, which sums to
+#' zero if `event` has an intercept. `U` is normal with a Wishart prior on its precision.
 #'
 #' In any formula, `previous(x, k)` is the subject's `x` from `k` periods earlier, or its first value before that.
 #'
@@ -32,7 +32,9 @@
 #'     `scale` is 1, or positive numbers, one for each effect. It pulls each variance towards `scale / df`, so lower it
 #'     for effects as small as slopes per period often are.
 #' @param ... Passed to [lagom()]: `method`, `control.inla`, `control.mcmc`, `control.compute`, `control.mode`,
-#'   `num.threads` or `verbose`.
+#'   `num.threads` or `verbose`. Two outcomes have 15 hyperparameters, and integrating over them takes nearly all of the
+#'   time and memory. `control.inla = list(int.strategy = "eb")` skips that, at the price of intervals that are too
+#'   short for the event's intercept and baseline.
 #' @return A list of class `lagom_joint`:
 #' * `summary.fixed`: the fixed effects, named as in `"y: time"`.
 #' * `summary.hyperpar`: each \eqn{\lambda}, and the precisions of the errors and of the baseline.
@@ -61,12 +63,16 @@
 #' @export
 lagom_joint <- function(outcomes, event, data, id, time, random = NULL, association = c("predictor", "random"),
                         correlated = TRUE, priors = list(), ...) {
-  absent <- c(outcomes = missing(outcomes), event = missing(event), data = missing(data), id = missing(id), time = missing(time))
+  absent <- c(
+    outcomes = missing(outcomes), event = missing(event), data = missing(data), id = missing(id), time = missing(time)
+  )
   if (any(absent)) abort("argument", "`", names(which(absent))[1L], "` is missing.")
   check_flag(correlated, "correlated")
   passed <- c("method", "control.inla", "control.mcmc", "control.compute", "control.mode", "num.threads", "verbose")
   unknown <- setdiff(if (...length()) ...names() %||% "", passed)
-  if (length(unknown)) abort("unsupported", "lagom_joint() has no option `", unknown[1L], "`. ", suggest(unknown[1L], passed))
+  if (length(unknown)) {
+    abort("unsupported", "lagom_joint() has no option `", unknown[1L], "`. ", suggest(unknown[1L], passed))
+  }
   columns <- list(id = id, time = time)
   check_visit_columns(data, columns, "data")
   request <- c(columns, joint_formulas(outcomes, event, random, time, data), list(
@@ -97,7 +103,9 @@ joint_formulas <- function(outcomes, event, random, time, data) {
   check_once(c(names(outcomes), names(event)), "`outcomes` and `event`")
   if (!length(outcomes) && !is.null(random)) abort("argument", "`random` needs `outcomes`.")
   random <- read(random %||% stats::as.formula(call("~", as.name(time)), baseenv()), "random", 2L)
-  if (!length(random) %in% c(1L, length(outcomes))) abort("argument", "`random` must be one formula, or one for each outcome.")
+  if (!length(random) %in% c(1L, length(outcomes))) {
+    abort("argument", "`random` must be one formula, or one for each outcome.")
+  }
   list(outcomes = outcomes, event = event, random = rep_len(random, length(outcomes)))
 }
 

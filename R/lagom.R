@@ -140,12 +140,12 @@ inla <- function(...) {
 fit_request <- function(args, request) {
   if (isTRUE(request[["pql"]])) return(fit_pql(args, request))
   started <- proc.time()[["elapsed"]]
-  expanded <- expand_cox(args, request)
-  args <- expanded$args
-  request <- expanded$request
   args$method <- match_choice(args$method, c("laplace", "mcmc"), "method")
   chains <- mcmc_settings(args$control.mcmc)
   args$na.covariates <- match_choice(args$na.covariates, c("error", "zero"), "na.covariates")
+  expanded <- expand_cox(args, request)
+  args <- expanded$args
+  request <- expanded$request
   args$quantiles <- check_quantiles(args$quantiles %||% numeric())
   verbose <- read_switch(args$verbose, options_in_force$verbose, "verbose")
   controls <- read_controls(args)

@@ -48,7 +48,9 @@ curve_times <- function(fit, k, times, type) {
   last <- max(fit$.request$cox$cutpoints %||% fit$.model$spec$families[[k]]$y, na.rm = TRUE)
   if (is.null(times)) return(last * seq(if (type == "hazard") 1L else 0L, 50L) / 50)
   if (!is.numeric(times) || !length(times) || !all(is.finite(times) & (times > 0 | (times == 0 & type != "hazard")))) {
-    abort("argument", "`times` must hold finite numbers that are ", if (type == "hazard") "positive." else "not negative.")
+    abort(
+      "argument", "`times` must hold finite numbers that are ", if (type == "hazard") "positive." else "not negative."
+    )
   }
   if (is_cox(fit) && any(times > last * (1 + 1e-12))) {
     abort(
@@ -121,7 +123,9 @@ curve_figure <- function(type) {
   function(fit, newdata = NULL, times = NULL) {
     survival_family(fit, paste0("The \"", type, "\" plot"))
     if (!is.data.frame(newdata) || !nrow(newdata) %in% seq_along(chart_colours)) {
-      abort("argument", "`newdata` must be a data frame with a row for each curve, at most ", length(chart_colours), ".")
+      abort(
+        "argument", "`newdata` must be a data frame with a row for each curve, at most ", length(chart_colours), "."
+      )
     }
     if (is_cox(fit) && type == "hazard" && is.null(times)) {
       # Both ends of each interval, so that the steps are drawn as steps.

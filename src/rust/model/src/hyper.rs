@@ -88,8 +88,9 @@ pub struct Hyper {
     /// Whether `initial` came from the user.
     pub initial_given: bool,
     pub fixed: bool,
-    /// See [`Declaration::scales`].
+    /// Whether it is the log of a factor on a positive semi-definite part of the precision.
     pub scales: bool,
+    pub(crate) declared: Declaration,
     prior: Prior,
     joint: Option<Member>,
 }
@@ -112,11 +113,18 @@ impl Model {
         self.free.iter().filter(first_free).map(|&j| self.prior_factor(theta, j, 0.0)).sum()
     }
 
-    /// The first and second derivatives of [`Model::log_hyperprior`] in hyperparameter `j`.
+    /// What the search for the mode adds to [`Model::log_hyperprior`], given the free hyperparameters. A mode on a
+    /// prior's cusp has neither slope nor curvature, so the search sees the cusp rounded off; integration does not.
+    pub fn rounding(&self, free: &[f64]) -> f64 {
+        self.free_hypers().zip(free).map(|(hyper, &theta)| hyper.rounding(theta)).sum()
+    }
+
+    /// The first and second derivatives in hyperparameter `j` of [`Model::log_hyperprior`] with its rounding.
     pub fn hyperprior_slopes(&self, theta: &[f64], j: usize) -> [f64; 2] {
         // Priors are smooth functions, some typed by the user; five points give about eleven digits.
         const STEP: f64 = 2e-3;
-        let [a, b, c, d, e] = [-2.0, -1.0, 0.0, 1.0, 2.0].map(|k| self.prior_factor(theta, j, k * STEP));
+        let at = |shift: f64| self.prior_factor(theta, j, shift) + self.hypers[j].rounding(theta[j] + shift);
+        let [a, b, c, d, e] = [-2.0, -1.0, 0.0, 1.0, 2.0].map(|k| at(k * STEP));
         [(8.0 * (d - b) - (e - a)) / (12.0 * STEP), (b - 2.0 * c + d) / (STEP * STEP)]
     }
 
@@ -133,6 +141,11 @@ impl Hyper {
     /// The marginal log prior density on the internal scale. Fits need [`Model::log_hyperprior`], not a sum of these.
     pub fn log_density(&self, theta: f64) -> f64 {
         (self.prior.log_density)(theta)
+    }
+
+    fn rounding(&self, theta: f64) -> f64 {
+        let fall = self.prior.cusp * theta.abs();
+        fall + 0.5 - fall.hypot(0.5)
     }
 
     /// Whether the prior is known to integrate to one.
@@ -204,11 +217,33 @@ pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, su
             initial_given: request.initial.is_some(),
             fixed,
             scales: declaration.scales,
+            declared: *declaration,
             prior,
             joint,
         })
     };
     declared.iter().zip(requests).enumerate().map(build).collect()
+}
+
+/// Hyperparameters that have only a number, under the user's joint prior. Its marginals are unknown, and so NaN.
+pub(crate) fn numbered(name: &str, initial: &[f64], log_density: JointDensity) -> Result<Vec<Hyper>> {
+    let count = initial.len();
+    let build = |(place, &initial): (usize, &f64)| {
+        let (label, alone) = (format!("Theta{} for {name}", place + 1), log_density.clone());
+        Ok(Hyper {
+            internal_label: label.clone(),
+            label,
+            transform: Transform::Identity,
+            initial,
+            initial_given: true,
+            fixed: false,
+            scales: false,
+            declared: Declaration::SHAPE,
+            prior: Prior::unchecked(move |theta| if count == 1 { alone(&[theta]) } else { f64::NAN })?,
+            joint: Some(Member { log_density: log_density.clone(), place, count }),
+        })
+    };
+    initial.iter().enumerate().map(build).collect()
 }
 
 fn key_of(declared: &[Declaration], j: usize) -> String {

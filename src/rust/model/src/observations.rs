@@ -101,6 +101,11 @@ impl Observations {
         self.families.last().map_or(0, |(_, hypers)| hypers.end)
     }
 
+    /// The observed rows of the family that hyperparameter `j` belongs to.
+    pub fn rows_of(&self, j: usize) -> impl Iterator<Item = usize> + '_ {
+        self.rows().filter(move |&row| self.families[usize::from(self.family[row])].1.contains(&j))
+    }
+
     pub fn is_gaussian(&self) -> bool {
         self.families.iter().all(|(family, _)| family.likelihood.is_gaussian())
     }

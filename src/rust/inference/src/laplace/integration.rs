@@ -201,13 +201,24 @@ fn composite(workers: &mut Vec<Gaussian>, mode: &Mode, centre: Slice, settings: 
     let log_volume = gaussian_log_volume(&axes);
     let outer_share = d as f64 / (radius * radius);
     let log_share = [(1.0 - outer_share).ln(), (outer_share / found.len() as f64).ln() + 0.5 * radius * radius];
+    let ceilings = [f64::INFINITY, ceiling(&found, radius)];
     let slices = std::iter::once(centre).chain(found.into_iter().flatten()).collect();
-    let mut integral = Integral::new(slices, |slice, k| slice.value + log_volume + log_share[k.min(1)], marginals);
+    let log_mass = |slice: &Slice, k: usize| slice.value.min(ceilings[k.min(1)]) + log_volume + log_share[k.min(1)];
+    let mut integral = Integral::new(slices, log_mass, marginals);
     if settings.strategy == Strategy::Empirical {
         integral.slices.truncate(1);
         integral.weights = vec![1.0];
     }
     Ok(integral)
+}
+
+/// The highest log density that an outer point counts with. In many dimensions the ends of the axes lie so far out that
+/// one long tail would take most of the weight, so the weights are truncated as in importance sampling (Ionides 2008).
+fn ceiling(found: &[Option<Slice>], radius: f64) -> f64 {
+    let mut values: Vec<f64> = found.iter().flatten().map(|slice| slice.value).collect();
+    values.sort_by(f64::total_cmp);
+    let median = values.get(values.len() / 2).filter(|_| radius > 3.0);
+    median.map_or(f64::INFINITY, |median| median + 0.5 * (values.len() as f64).ln())
 }
 
 /// The log integral of a Gaussian of height one with these principal axes.

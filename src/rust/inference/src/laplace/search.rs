@@ -36,17 +36,20 @@ pub(crate) fn survivable(error: &Error) -> bool {
 /// R-INLA's starting values, except that with a location family the precisions start from the response's own scale.
 pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
     let observations = &model.observations;
-    let residuals: Vec<f64> =
-        observations.rows().map(|row| observations.likelihood(row).start(row) - model.offset[row]).collect();
-    let mean = residuals.iter().sum::<f64>() / residuals.len() as f64;
-    let log_variance = (residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64).ln();
     let start = |&j: &usize| {
-        let hyper = &model.hypers[j];
-        let from_data = observations.is_located()
-            && log_variance.is_finite()
-            && hyper.label.to_lowercase().starts_with("precision");
-        match j < observations.hyper_count() {
-            _ if hyper.initial_given || !from_data => hyper.initial,
+        let (hyper, of_family) = (&model.hypers[j], j < observations.hyper_count());
+        if hyper.initial_given || !hyper.label.to_lowercase().starts_with("precision") {
+            return hyper.initial;
+        }
+        let rows: Vec<usize> =
+            if of_family { observations.rows_of(j).collect() } else { observations.rows().collect() };
+        let located = observations.is_located() || rows.iter().all(|&row| observations.likelihood(row).is_gaussian());
+        let residuals: Vec<f64> =
+            rows.iter().map(|&row| observations.likelihood(row).start(row) - model.offset[row]).collect();
+        let mean = residuals.iter().sum::<f64>() / residuals.len() as f64;
+        let log_variance = (residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64).ln();
+        match of_family {
+            _ if !located || !log_variance.is_finite() => hyper.initial,
             true => 1.0 - log_variance,
             false => 2.0 - log_variance,
         }

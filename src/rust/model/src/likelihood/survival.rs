@@ -1,5 +1,8 @@
 //! Survival times, censored and truncated. In every family `a ln(t) + b eta` follows a standard [`Law`].
 
+#[cfg(test)]
+mod tests;
+
 use std::marker::PhantomData;
 
 use rand::Rng;
@@ -285,12 +288,16 @@ impl<L: Law> Density for Survival<L> {
     }
 
     fn start(&self, row: usize) -> f64 {
+        self.start_given(row, &padded([1.0, self.form.sign]))
+    }
+
+    fn start_given(&self, row: usize, &[a, b, ..]: &Derived) -> f64 {
         let time = match self.records[row].seen {
             Span::All => self.earliest,
-            Span::After(lower) => lower + 1.0,
+            Span::After(lower) => lower + 1.0 / a,
             Span::At(time) | Span::Before(time) | Span::Between(_, time) => time,
         };
-        -self.form.sign * time.max(self.earliest)
+        -a / b * time.max(self.earliest)
     }
 
     fn informs(&self, row: usize) -> bool {

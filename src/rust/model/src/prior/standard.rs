@@ -35,9 +35,10 @@ pub(super) fn normal(input: &Input) -> Result<Prior> {
 
 /// A normal prior on the standard deviation `exp(-theta / 2)`, cut off at zero.
 pub(super) fn truncated_normal_sd(input: &Input) -> Result<Prior> {
-    let Prior { log_density, proper } = normal(input)?;
+    let Prior { log_density, proper, cusp } = normal(input)?;
     let constant = 0.5f64.ln() - ln_normal_cdf(input.param[0] * input.param[1].sqrt());
-    Ok(Prior { log_density: Box::new(move |theta| constant + log_density((-0.5 * theta).exp()) - 0.5 * theta), proper })
+    let log_density = Box::new(move |theta: f64| constant + log_density((-0.5 * theta).exp()) - 0.5 * theta);
+    Ok(Prior { log_density, proper, cusp })
 }
 
 pub(super) fn logit_beta(input: &Input) -> Result<Prior> {

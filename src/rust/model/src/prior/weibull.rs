@@ -31,10 +31,11 @@ pub(super) fn shape(input: &Input) -> Result<Prior> {
     let Transform::ScaledExp { rate: scale } = input.transform else {
         fail!(Argument, "the prior \"pc.alphaw\" is for the shape of a Weibull family. Use \"loggamma\" here.");
     };
-    Prior::proper(move |theta| match distance(scale * theta) {
+    let prior = Prior::proper(move |theta| match distance(scale * theta) {
         (distance, ln_slope) if distance.is_finite() => (0.5 * rate * scale).ln() + ln_slope - rate * distance,
         _ => f64::NEG_INFINITY,
-    })
+    })?;
+    Ok(Prior { cusp: rate * scale * distance(0.0).1.exp(), ..prior })
 }
 
 #[cfg(test)]
