@@ -5,6 +5,7 @@ NULL
 engine <- function(task, spec, threads = thread_count(NULL), verbose = FALSE, timeout = 0) {
   quiet <- if (verbose) 0 else if (interactive()) 3 else Inf
   spec$memory <- 1e9 * (options_in_force$memory.limit %||% machine_memory())
+  attr(spec, "handler") <- answer_engine
   result <- .Call("wrap__engine_call", task, spec, threads, quiet, as.double(timeout), PACKAGE = "lagom")
   if (is.null(result[["kind"]])) return(result[["value"]])
   if (result$kind == "interrupted") resume_interrupt()
@@ -33,7 +34,8 @@ thread_count <- function(threads) {
 }
 
 default_threads <- function() {
-  if (nzchar(Sys.getenv("_R_CHECK_LIMIT_CORES_"))) return(2L)
+  # R CMD check sets one or both of these, and CRAN allows it two threads.
+  if (any(nzchar(Sys.getenv(c("_R_CHECK_LIMIT_CORES_", "_R_CHECK_PACKAGE_NAME_"))))) return(2L)
   if (is.null(machine$cores)) machine$cores <- as.integer(.Call("wrap__core_count", PACKAGE = "lagom"))
   min(machine$cores, 16L)
 }

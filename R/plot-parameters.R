@@ -99,6 +99,7 @@ prior_figure <- function(fit, which = c("fixed", "hyperpar")) {
 
 prior_marks <- function(density, theta, log_prior, proper) {
   posterior <- density_marks(density, "Posterior")
+  if (all(is.na(log_prior))) return(list(posterior))
   peak <- max(posterior$y, na.rm = TRUE)
   prior <- shown_density(density, theta, exp(log_prior - if (proper) 0 else max(log_prior, na.rm = TRUE)))
   # The margins can be long on the scale that is shown, and a prior's spike would flatten the posterior.

@@ -37,7 +37,7 @@ evaluate_term <- function(call, context) {
   variables <- vapply(arguments[unnamed], index_name, "", USE.NAMES = FALSE)
   label <- paste0(kind, "(", paste(variables, collapse = ", "), ")")
   values <- lapply(arguments, evaluate_column, context$data, context$env, label)
-  options <- stats::setNames(values[-unnamed], keys[-unnamed])
+  options <- unpack_model(stats::setNames(values[-unnamed], keys[-unnamed]), label)
   model <- if (kind == "st") "st" else options[["model"]] %||% if (is.null(options[["copy"]])) "iid" else "copy"
   if (!is.character(model) || length(model) != 1L || (kind == "f" && model %in% c("st", NA))) {
     abort("unsupported", "In ", label, ": `model` must be the name of one model, such as \"iid\".")
@@ -88,9 +88,11 @@ indexed_term <- function(term, context) {
   if (!is.null(options[["n"]])) check_count(options[["n"]], "n", most = 1e7)
   values <- options[["values"]] %||% if (model$levels != "graph") seq_len(options[["n"]] %||% 0L)
   if (!length(values)) values <- NULL
+  # Scripts often give the independent half of a BYM model its map too, which then lists its areas.
+  if (model$name == "iid" && !is.null(options[["graph"]])) model$levels <- "graph"
   if (model$levels == "graph") {
     graph <- graph_of(term, x, context)
-    options$graph <- graph_spec(graph)
+    options$graph <- if (model$name != "iid") graph_spec(graph)
   } else if (model$levels == "matrix") {
     options$Cmatrix <- symmetric_spec(options[["Cmatrix"]], term$label)
   }

@@ -3,11 +3,13 @@
 use extendr_api::prelude::*;
 use lagom_model::{fail, Value};
 
+use crate::functions::Functions;
+
 /// No option nests this deeply, and the limit keeps the stack safe.
 const DEEPEST: usize = 16;
 
 /// `name` is the list element that holds `object`.
-pub(crate) fn from_r(object: &Robj, name: &str, depth: usize) -> lagom_model::Result<Value> {
+pub(crate) fn from_r(object: &Robj, name: &str, depth: usize, functions: &mut Functions) -> lagom_model::Result<Value> {
     if object.is_null() {
         return Ok(Value::Null);
     }
@@ -26,11 +28,14 @@ pub(crate) fn from_r(object: &Robj, name: &str, depth: usize) -> lagom_model::Re
     if let Some(strings) = object.as_str_iter() {
         return Ok(Value::Text(strings.map(text).collect()));
     }
+    if name == "definition" && object.is_function() {
+        return Ok(functions.register(object));
+    }
     match object.as_list() {
         Some(list) if depth < DEEPEST => {
             let item = |(key, item): (&str, Robj)| {
                 let key = if key.is_na() { String::new() } else { text(key) };
-                from_r(&item, if key.is_empty() { name } else { &key }, depth + 1).map(|value| (key, value))
+                from_r(&item, if key.is_empty() { name } else { &key }, depth + 1, functions).map(|value| (key, value))
             };
             Ok(Value::List(list.iter().map(item).collect::<lagom_model::Result<_>>()?))
         }
@@ -45,7 +50,7 @@ fn text(string: &str) -> String {
 
 pub(crate) fn to_r(value: Value) -> Robj {
     match value {
-        Value::Null => ().into(),
+        Value::Null | Value::Function(_) => ().into(),
         Value::Numbers(numbers) => doubles(&numbers),
         Value::Text(strings) => Strings::from_values(strings).into(),
         Value::Matrix(rows, numbers) => {

@@ -2,7 +2,7 @@
 
 use std::ffi::{c_int, c_void};
 use std::panic::{catch_unwind, AssertUnwindSafe};
-use std::sync::mpsc::{channel, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, Once};
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,8 @@ use extendr_api::prelude::{print_r_error, reprintln};
 use lagom_inference::Monitor;
 use lagom_model::{fail, Result, Value};
 use rayon::{ThreadPool, ThreadPoolBuilder};
+
+use crate::functions::{Functions, Message};
 
 const POLL: Duration = Duration::from_millis(50);
 /// After the first line, progress is printed no more often than this.
@@ -66,15 +68,31 @@ fn abandon(monitor: &Monitor) {
     KEPT.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take();
 }
 
-pub(crate) fn run(task: &str, spec: Value, threads: usize, mut quiet: f64, timeout: f64) -> Result<Value> {
+pub(crate) fn run(
+    task: &str,
+    spec: Value,
+    (functions, receiver): (&Functions, Receiver<Message>),
+    threads: usize,
+    mut quiet: f64,
+    timeout: f64,
+) -> Result<Value> {
     let (monitor, started) = (Arc::new(Monitor::default()), Instant::now());
-    let (sender, receiver) = channel();
-    let (pause, mut cancelled) = (quiet.min(PROGRESS_SECONDS), None);
+    let (pause, mut cancelled) = (quiet.clamp(1.0, PROGRESS_SECONDS), None);
     let (task, shared) = (task.to_string(), monitor.clone());
-    pool(threads)?.spawn(move || drop(sender.send(guarded(&task, &spec, &shared))));
+    let (sender, pool) = (functions.sender.clone(), pool(threads)?);
+    if !functions.is_empty() {
+        // A function may itself call the engine, and must not wait for the threads that are waiting for it.
+        KEPT.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take();
+    }
+    pool.spawn(move || drop(sender.send(Message::Done(guarded(&task, &spec, &shared)))));
     loop {
         match receiver.recv_timeout(POLL) {
-            Ok(outcome) if cancelled.is_none() || monitor.keeps_work() => return outcome,
+            Ok(Message::Call(request)) => functions.serve(request).inspect_err(|_| abandon(&monitor))?,
+            Ok(Message::Abort(error)) => {
+                abandon(&monitor);
+                return Err(error);
+            }
+            Ok(Message::Done(outcome)) if cancelled.is_none() || monitor.keeps_work() => return outcome,
             Ok(_) => fail!(Interrupted, "The computation was interrupted."),
             Err(RecvTimeoutError::Disconnected) => fail!(Internal, "The engine stopped without a result."),
             Err(RecvTimeoutError::Timeout) if interrupted() => {

@@ -20,6 +20,7 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     let spec = Reader::new(spec, "spec")?;
     match task {
         "catalogue" => lagom_model::latent::catalogue(spec.text("model")?.unwrap_or("")),
+        "models" => lagom_model::catalogue(),
         "laplace" => engine::with(&spec, monitor, |engine| laplace::fit(engine, &spec)),
         "mcmc" => engine::with(&spec, monitor, |engine| mcmc::fit(engine, &spec)),
         "objective" => engine::with(&spec, monitor, |engine| laplace::objective(engine, &spec)),

@@ -65,9 +65,17 @@ pub(crate) fn look_up<'a, T>(
     }
     let known: Vec<&str> = table.iter().flat_map(|row| names(row).iter().copied()).collect();
     let nearest = known.iter().min_by_key(|known| edit_distance(&fold(known), &wanted)).unwrap_or(&"");
+    let (verdict, nearest) = match crate::unsupported::substitute(what, name) {
+        // A family has only some of the links.
+        Some((reason, by_meaning)) => (
+            format!("is R-INLA's but is not supported{reason}"),
+            if what != "link" || known.contains(&by_meaning) { by_meaning } else { nearest },
+        ),
+        None => ("is not supported".into(), *nearest),
+    };
     fail!(
         Unsupported,
-        "the {what} \"{name}\" is not supported; the nearest is \"{nearest}\". Choose from: {}.",
+        "the {what} \"{name}\" {verdict}; the nearest is \"{nearest}\". Choose from: {}.",
         known.join(", ")
     )
 }

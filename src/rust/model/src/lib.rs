@@ -4,6 +4,8 @@
 //! constraints. The engines see it only through [`Model`], [`Likelihood`] and [`Latent`]. A new family or term is one
 //! file under `likelihood/` or `latent/`, and one row in that folder's table.
 
+mod callback;
+mod catalogue;
 mod covariance;
 mod design;
 pub mod dual;
@@ -19,8 +21,11 @@ mod projection;
 pub mod quadrature;
 pub mod special;
 mod term;
+mod unsupported;
 mod value;
 
+pub use callback::{Callback, Host};
+pub use catalogue::catalogue;
 pub use design::Design;
 pub use error::{Error, Kind, Result};
 pub use hyper::{Hyper, Transform};

@@ -16,6 +16,8 @@ pub enum Value {
     Densities(usize, Vec<f64>),
     /// Names may be empty.
     List(Vec<(String, Value)>),
+    /// Only in a specification.
+    Function(crate::Callback),
 }
 
 /// Builds a [`Value::List`] from `name => value` pairs.

@@ -25,7 +25,7 @@ const PRECISION: Declaration = Declaration {
 
 type Row = (&'static [&'static str], fn(&Input) -> Result<Field>);
 
-const TABLE: &[Row] = &[
+pub(super) const TABLE: &[Row] = &[
     (&["exchangeable"], |input| exchangeable(input, false)),
     (&["exchangeablepos"], |input| exchangeable(input, true)),
     (&["ar1"], ar1),
@@ -38,6 +38,10 @@ const TABLE: &[Row] = &[
 
 /// `input` describes the groups, with `control.group` as its options.
 pub(crate) fn grouped(inner: Field, input: &Input) -> Result<Field> {
+    let probe = Dual::seed(&vec![0.5; inner.hypers.len()], None);
+    if inner.latent.pull(&probe).iter().any(|pull| pull.value != 0.0) {
+        fail!(Unsupported, "a term whose mean is not zero cannot have a `group`. Use `replicate`.");
+    }
     let model = input.options.text("model")?.unwrap_or("exchangeable");
     let outer = (look_up("group model", model, TABLE, |row| row.0)?.1)(input)?;
     input.options.finish(&format!("the group model \"{model}\""))?;

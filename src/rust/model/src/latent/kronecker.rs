@@ -98,6 +98,11 @@ impl Latent for Product {
         });
     }
 
+    /// Only independent copies may have a mean.
+    fn pull(&self, theta: &[Dual]) -> Vec<Dual> {
+        self.inner.0.pull(&theta[..self.split]).repeat(self.outer.0.pattern().size)
+    }
+
     fn log_determinant(&self, theta: &[Dual], _: f64) -> Dual {
         let ((outer, outer_rank), (inner, inner_rank)) = (&self.outer, &self.inner);
         *outer_rank * inner.log_determinant(&theta[..self.split], *inner_rank)

@@ -7,6 +7,7 @@ mod bym;
 mod combination;
 mod copy;
 mod correlated;
+mod defined;
 mod generic;
 mod group;
 mod independent;
@@ -14,6 +15,7 @@ mod interaction;
 mod kronecker;
 mod measurement;
 mod lattice;
+pub(crate) mod listing;
 mod mixed;
 mod ornstein_uhlenbeck;
 mod proper_car;
@@ -123,6 +125,7 @@ const TABLE: &[Row] = &[
     Row { names: &["besagproper2"], levels: "graph", build: |input| proper_car::mixture(input, false) },
     Row { names: &["leroux"], levels: "graph", build: |input| proper_car::mixture(input, true) },
     Row { names: &["generic0", "generic"], levels: "matrix", build: generic::scaled },
+    Row { names: &["rgeneric"], levels: "nodes", build: defined::build },
     Row { names: &["mec"], levels: "measured", build: |input| measurement::build(input, true) },
     Row { names: &["meb"], levels: "measured", build: |input| measurement::build(input, false) },
     Row { names: &["generic1"], levels: "matrix", build: generic::shrunk },
