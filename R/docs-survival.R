@@ -48,7 +48,9 @@
 #' @examples
 #' set.seed(1)
 #' trial <- data.frame(treated = rep(0:1, 100), clinic = rep(1:20, each = 10))
-#' death <- rweibull(200, shape = 1.5, scale = exp(0.5 * trial$treated + rnorm(20, sd = 0.3)[trial$clinic]))
+#' death <- rweibull(
+#'   200, shape = 1.5, scale = exp(0.5 * trial$treated + rnorm(20, sd = 0.3)[trial$clinic])
+#' )
 #' trial$time <- pmin(death, 2)
 #' trial$died <- death < 2
 #'

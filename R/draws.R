@@ -12,7 +12,9 @@
 #' @return A `draws` object, an `mcmc.list`, or a `loo` object.
 #' @examples
 #' fit <- lagom(dist ~ speed, data = cars, method = "mcmc")
-#' if (requireNamespace("posterior", quietly = TRUE)) posterior::summarise_draws(posterior::as_draws_array(fit))
+#' if (requireNamespace("posterior", quietly = TRUE)) {
+#'   posterior::summarise_draws(posterior::as_draws_array(fit))
+#' }
 #' if (requireNamespace("loo", quietly = TRUE)) loo::loo(fit)
 #' @name as_draws.lagom
 #' @rawNamespace S3method(posterior::as_draws, lagom)

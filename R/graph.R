@@ -42,7 +42,9 @@ graph_limits <- list(areas = 2e6, links = 5e7, bytes = 2^28)
 #'   * `names`: the areas' names in UTF-8, if they have any.
 #' @seealso [plot.lagom_graph()], [inla.read.graph()]
 #' @examples
-#' lagom_graph(data.frame(from = c("Lugo", "Lugo", "Ourense"), to = c("Ourense", "Pontevedra", "Pontevedra")))
+#' lagom_graph(
+#'   data.frame(from = c("Lugo", "Lugo", "Ourense"), to = c("Ourense", "Pontevedra", "Pontevedra"))
+#' )
 #' lagom_graph(data.frame(from = 1:2, to = 2:3), n = 4)
 #' lagom_graph("3  1 1 2  2 2 1 3  3 1 2")
 #'

@@ -18,7 +18,9 @@
 #' visits <- visits[ave(visits$died, visits$id, FUN = cumsum) == visits$died, ]
 #' fit <- lagom_joint(marker ~ 1, died ~ 1, visits, id = "id", time = "time", random = ~1)
 #' plot(fit, "trajectories")
-#' plot(fit, "survival", newdata = data.frame(id = 1, time = 0:3, marker = 1), horizon = 4, at = c(0, 3))
+#' plot(
+#'   fit, "survival", newdata = data.frame(id = 1, time = 0:3, marker = 1), horizon = 4, at = c(0, 3)
+#' )
 #' @method plot lagom_joint
 #' @export
 plot.lagom_joint <- function(x, type = c("baseline", "trajectories", "survival"), ..., engine = NULL) {

@@ -51,7 +51,9 @@
 #' @seealso [as_draws.lagom()] for the draws, [lagom_compare()] to set them beside a Laplace fit.
 #' @examples
 #' set.seed(1)
-#' fit <- lagom(count ~ f(spray, model = "iid"), family = "poisson", data = InsectSprays, method = "mcmc")
+#' fit <- lagom(
+#'   count ~ f(spray, model = "iid"), family = "poisson", data = InsectSprays, method = "mcmc"
+#' )
 #' fit$diagnostics$ess.bulk[1:2]
 #' lagom_extend(fit, 1000)$diagnostics$ess.bulk[1:2]
 #' @name mcmc

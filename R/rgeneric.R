@@ -32,7 +32,8 @@
 #' @examples
 #' independent <- function(cmd, theta) {
 #'   switch(cmd,
-#'     graph = diag(n), Q = exp(theta) * diag(n), initial = 0, log.prior = dnorm(theta, log = TRUE), numeric()
+#'     graph = diag(n), Q = exp(theta) * diag(n), initial = 0,
+#'     log.prior = dnorm(theta, log = TRUE), numeric()
 #'   )
 #' }
 #' model <- inla.rgeneric.define(independent, n = 6)
