@@ -6,7 +6,7 @@ template:
 reference:
   - title: Fit a model
     contents:
-      - matches("^(lagom|lagom_result|mcmc|update.lagom|control_defaults)$")
+      - matches("^(lagom|lagom_result|mcmc|update.lagom)$")
   - title: The parts of a model
     desc: Families, terms and priors, each with its formula, scale and default.
     contents:
@@ -32,7 +32,7 @@ reference:
   - title: More
     contents:
       - matches(".")
-      - -matches("^(lagom|lagom_result|mcmc|update.lagom|control_defaults)$")
+      - -matches("^(lagom|lagom_result|mcmc|update.lagom)$")
       - -matches("^(f|st|priors|likelihoods|copy|measurement_error|projection)$|families$")
       - -matches("^(lagom_graph|plot.lagom_graph|lagom_expected)$")
       - -matches("^(summary|plot|predict|tidy|as_draws).lagom$")

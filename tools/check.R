@@ -20,7 +20,10 @@ options <- c("--no-manual", args[-1], Sys.glob("lagom_*.tar.gz"))
 status <- system2(file.path(R.home("bin"), "R"), c("CMD", "check", shQuote(options)))
 
 findings <- tools::check_packages_in_dir_details(logs = "lagom.Rcheck/00check.log")
-about_the_machine <- "^(unable to verify current time|Compilation used the following non-portable flag)"
+about_the_machine <- paste(
+  "^Compilation used the following non-portable flag", "^A complete check needs the 'checkbashisms' script.*manual\\.$",
+  sep = "|"
+)
 own <- findings$Status %in% c("ERROR", "WARNING", "NOTE", "FAILURE") & !grepl(about_the_machine, findings$Output)
 if (any(own)) print(findings[own, ])
 quit(status = as.integer(status != 0 || any(own)))
