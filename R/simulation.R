@@ -14,8 +14,8 @@
 #' @param level A number between 0 and 1: the probability inside the intervals.
 #' @param formula A formula with changes to the model that is refitted, as in [update.lagom()]; by default none.
 #' @return A list of class `lagom_simulation`.
-#' * `parameters`: a data frame with the `truth`, `bias`, its Monte Carlo error `se`, `rmse` and `coverage` of each fixed
-#'   effect and hyperparameter that both models have. Precisions are given as standard deviations.
+#' * `parameters`: a data frame with the `truth`, `bias`, its Monte Carlo error `se`, `rmse` and `coverage` of each
+#'   fixed effect and hyperparameter that both models have. Precisions are given as standard deviations.
 #' * `rows`: a data frame with the `bias`, `rmse` and `coverage` of each row's fitted value. With a log link, also
 #'   `relative.bias` and `relative.rmse`.
 #' * `estimates`: a matrix of the parameters' estimates, with a row for each data set that was fitted.
@@ -34,12 +34,17 @@ lagom_simulation <- function(fit, nsim = 100, effects = c("new", "fitted"), leve
   request <- simulation_request(fit, formula, interval_tails(level, "level"))
   spec <- fit$.model$spec
   rows <- length(spec$offset)
+  response <- evaluate_column(fit$.args$formula[[2L]], fit$.args$data, environment(fit$.args$formula), "formula")
+  if (length(spec$families) > 1L || is.list(response) || length(response) != rows) {
+    abort("unsupported", "A simulation study needs one family, and a response with one number for each predictor.")
+  }
   eta <- if (effects == "new") prior_predictors(fit, nsim) else matrix(fit$summary.linear.predictor$mean, rows, nsim)
   theta <- matrix(fit$mode$theta, fit$nhyper, nsim)
   predictors <- list(mean = eta, skewness = numeric(rows), weights = rep(1 / nsim, nsim), theta = theta)
   y <- response_step("simulate", spec$families, predictors, seed = draw_seed())
   y[is.na(spec$families[[1L]]$y), ] <- NA
-  tasks <- lapply(seq_len(nsim), function(k) list(y = y[, k], truth = inverse_link(eta[, k, drop = FALSE], fit$.model$links)[, 1L]))
+  truth <- inverse_link(eta, fit$.model$links)
+  tasks <- lapply(seq_len(nsim), function(k) list(y = y[, k], truth = truth[, k]))
   results <- spread(tasks, simulation_fitter(request), "data set")
   failed <- has_failed(results)
   structure(class = "lagom_simulation", c(
@@ -90,8 +95,8 @@ prior_predictors <- function(fit, n) {
   # The engine gives a free direction a precision of 1e-4. It warns of that, except for an island's node.
   if (is.null(prior) || !is.null(prior[["warning"]]) || any(abs(prior$nodes$sd - 100) < 1e-6)) {
     abort(
-      "improper", "New effects cannot be drawn, since a prior leaves a direction free, such as the slope of \"rw2\" or ",
-      "an island without `scale.model`. Use `effects = \"fitted\"`."
+      "improper", "New effects cannot be drawn, since a prior leaves a direction free, such as the slope of \"rw2\" ",
+      "or an island without `scale.model`. Use `effects = \"fitted\"`."
     )
   }
   centre + engine("sample", list(

@@ -7,7 +7,9 @@ source(file.path(here, "common.R"))
 settings <- read_settings(share = 1, threads = c(1, 2), repeats = 3, dense = 2000)
 panel <- map_share(load_panel(settings$data, "spain-lung"), settings$share)
 
-args <- list(formula = knorr_held(), family = "poisson", data = panel$counts, graph = panel$map, na.covariates = "error")
+args <- list(
+  formula = knorr_held(), family = "poisson", data = panel$counts, graph = panel$map, na.covariates = "error"
+)
 rows <- list(E = quote(expected), Ntrials = NULL, offset = NULL, scale = NULL, weights = NULL)
 model <- lagom:::compile_model(args, list(rows = rows, env = globalenv(), inla = TRUE), lagom:::read_controls(args))
 request <- list(model = model$spec, repeats = settings$repeats, dense = settings$dense, matrix = TRUE)
@@ -38,9 +40,10 @@ solvers$cholmod <- solver_row(
   dense_rate(least_time(function() square %*% square))
 )
 
-cat(sprintf("%s: %d areas, %d nodes, %d constraints\n", panel$source, nrow(panel$map), system$nodes, system$constraints))
+cat(panel$source, "has", nrow(panel$map), "areas,", system$nodes, "nodes and", system$constraints, "constraints\n")
 cat("CHOLMOD of Matrix", format(utils::packageVersion("Matrix")), "with R's BLAS:", extSoftVersion()[["BLAS"]], "\n")
 show_table("One numerical factorisation, beside a dense product by the same library", solvers)
 steps <- lapply(runs, function(run) as.data.frame(run[c("factor", "inverse", "solve")]))
 show_table("Seconds for lagom's steps", cbind(threads = settings$threads, do.call(rbind, steps)))
-show_table("Predicted cost of each order", data.frame(order = names(system$orders), Gflop = unlist(system$orders) / 1e9))
+orders <- data.frame(order = names(system$orders), Gflop = unlist(system$orders, use.names = FALSE) / 1e9)
+show_table("Predicted cost of each order", orders)

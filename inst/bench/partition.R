@@ -2,14 +2,17 @@
 #
 #   Rscript inst/bench/partition.R [data=folder] [within=Galicia] [regions=4] [borders=0,1,2] [workers=1]
 #
-# `within` names autonomous communities; leave it empty for all of Spain. Simulated maps have the size of Galicia or Spain.
+# `within` names autonomous communities; leave it empty for all of Spain. A simulated map has the size of Galicia
+# or of Spain.
 
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "common.R"))
 settings <- read_settings(within = "Galicia", regions = 4, borders = 0:2, workers = 1)
 panel <- load_panel(settings$data, "spain-lung")
 if (length(settings$within)) {
-  panel <- if (is.null(panel$region)) simulate_panel(312, 25, 2) else keep_areas(panel, which(panel$region %in% settings$within))
+  stopifnot(is.null(panel$region) || all(settings$within %in% panel$region))
+  chosen <- which(panel$region %in% settings$within)
+  panel <- if (length(chosen)) keep_areas(panel, chosen) else simulate_panel(312, 25, 2)
 }
 if (settings$workers > 1) future::plan("multisession", workers = settings$workers)
 

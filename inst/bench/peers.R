@@ -67,11 +67,10 @@ peer_inla <- function() {
   # R-INLA evaluates f() from the search path.
   suppressMessages(attachNamespace("INLA"))
   sums <- rbind(kronecker(matrix(1, 1L, years), diag(areas)), kronecker(diag(years), matrix(1, 1L, areas))[-1L, ])
-  constraints <- list(A = sums, e = numeric(nrow(sums)))
   formula <- deaths ~ f(area, model = "besag", graph = panel$map, hyper = pc) + f(year, model = "rw1", hyper = pc) +
     f(cell,
-      model = "generic0", Cmatrix = kronecker(in_time, in_space), rankdef = nrow(sums), extraconstr = constraints,
-      hyper = pc
+      model = "generic0", Cmatrix = kronecker(in_time, in_space), rankdef = nrow(sums), hyper = pc,
+      extraconstr = list(A = sums, e = numeric(nrow(sums)))
     )
   data <- cbind(counts, cell = seq_len(nrow(counts)))
   function() {
@@ -222,7 +221,9 @@ rows <- Map(function(name, prepare) {
   tryCatch(compare(name, prepare), error = function(e) message(name, " failed: ", conditionMessage(e)))
 }, names(peers), peers)
 
-cat(sprintf("\n%s: %d areas by %d years; the long run has %.0f effective draws.\n", panel$source, areas, years, reference$ess))
+cat(sprintf(
+  "\n%s: %d areas by %d years; the long run has %.0f effective draws.\n", panel$source, areas, years, reference$ess
+))
 absent <- setdiff(settings$peers, installed)
 if (length(absent)) cat("Not installed:", toString(packages[absent]), "\n")
 show_table(paste(

@@ -11,13 +11,17 @@ lattice_formula <- y ~ f(area, model = "car") + f(time, model = "rw1") + st(area
 
 all_criteria <- list(dic = TRUE, waic = TRUE, cpo = TRUE)
 
-fit_parts <- function(data = lattice_counts(), regions = "side", graph = lattice_graph, formula = lattice_formula, ...) {
+fit_parts <- function(data = lattice_counts(), regions = "side", graph = lattice_graph, formula = lattice_formula,
+                      ...) {
   lagom_partition(formula, data, family = "poisson", E = data$expected, graph = graph, regions = regions, ...)
 }
 
 test_that("each row has the results of its own region, fitted by hand with its border", {
   d <- lattice_counts()
-  parts <- lagom_partition(lattice_formula, d, family = "poisson", E = expected, graph = lattice_graph, regions = "side")
+  parts <- lagom_partition(
+    lattice_formula, d,
+    family = "poisson", E = expected, graph = lattice_graph, regions = "side"
+  )
   dic <- waic <- 0
   for (side in c("west", "east")) {
     areas <- if (side == "west") 1:12 else 7:18
@@ -46,7 +50,10 @@ test_that("each row has the results of its own region, fitted by hand with its b
 test_that("a border that covers the map gives the single fit", {
   d <- lattice_counts()
   d$y[3] <- NA
-  fit <- lagom(lattice_formula, "poisson", data = d, E = expected, graph = lattice_graph, control.compute = all_criteria)
+  fit <- lagom(
+    lattice_formula, "poisson",
+    data = d, E = expected, graph = lattice_graph, control.compute = all_criteria
+  )
   parts <- fit_parts(d, regions = 3, border = 10)
   for (field in c("summary.fitted.values", "dic", "waic", "cpo")) {
     expect_equal(parts[[field]][names(fit[[field]])], fit[[field]])
