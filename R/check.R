@@ -25,16 +25,22 @@
 #' lagom_check(lagom(dist ~ speed, data = cars))
 #' @export
 lagom_check <- function(fit) {
+  if (inherits(fit, "lagom_dirichlet")) return(as_checks(dirichlet_checks(fit)))
   check_fit(fit, "fit")
+  if (inherits(fit, "lagom_pql")) return(as_checks(pql_checks(fit)))
   failures <- sum(fit$cpo$failure > 0, na.rm = TRUE)
   checks <- rbind(
     if (is_sampled(fit)) mixing_checks(fit, least = 400) else approximation_checks(fit),
     mode_check(fit),
     if (!is.null(fit$cpo)) {
-      verdict("cpo", failures, failures == 0, c(failures, " leave-one-out values are unreliable."), "Refit without them with lagom_cv().")
+      verdict("cpo", failures, failures == 0, c(failures, " leave-one-out values are unreliable."), "Refit without them with inla.cpo().")
     },
     autocorrelation_checks(fit)
   )
+  as_checks(checks)
+}
+
+as_checks <- function(checks) {
   structure(checks, class = c("lagom_check", "data.frame"), row.names = seq_len(nrow(checks)))
 }
 

@@ -39,6 +39,9 @@ pub fn normal_cdf(z: f64) -> f64 {
 }
 
 pub fn ln_normal_cdf(z: f64) -> f64 {
+    if z > 3.0 {
+        return (-normal_cdf(-z)).ln_1p();
+    }
     if z > -30.0 {
         return normal_cdf(z).ln();
     }

@@ -4,8 +4,10 @@
 //! the model of the Hessian is rebuilt from that at every point and corrected by the latest steps. A general optimiser
 //! would have to learn the same from many more factorisations.
 
+use std::ops::Range;
+
 use lagom_linalg::dense::dot;
-use lagom_model::{fail, Error, Kind, Model, Result};
+use lagom_model::{fail, Error, Kind, Model, Result, Transform};
 
 use super::curvature::Curvature;
 use super::gaussian::{Gaussian, Start};
@@ -38,16 +40,19 @@ pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
     let observations = &model.observations;
     let start = |&j: &usize| {
         let (hyper, of_family) = (&model.hypers[j], j < observations.hyper_count());
+        let copy = model.terms.iter().find(|term| !term.source.is_empty() && term.hypers.contains(&j));
+        if let Some(copy) = copy.filter(|_| !hyper.initial_given && hyper.transform == Transform::Identity) {
+            // From too large a coefficient, the copy's rows would flatten the source, which is a peak of its own.
+            let ratio = effect_size(model, &copy.nodes) / effect_size(model, &copy.source);
+            return if ratio > 0.0 { ratio.min(hyper.initial) } else { hyper.initial };
+        }
         if hyper.initial_given || !hyper.label.to_lowercase().starts_with("precision") {
             return hyper.initial;
         }
         let rows: Vec<usize> =
             if of_family { observations.rows_of(j).collect() } else { observations.rows().collect() };
         let located = observations.is_located() || rows.iter().all(|&row| observations.likelihood(row).is_gaussian());
-        let residuals: Vec<f64> =
-            rows.iter().map(|&row| observations.likelihood(row).start(row) - model.offset[row]).collect();
-        let mean = residuals.iter().sum::<f64>() / residuals.len() as f64;
-        let log_variance = (residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64).ln();
+        let log_variance = spread(model, &rows).ln();
         match of_family {
             _ if !located || !log_variance.is_finite() => hyper.initial,
             true => 1.0 - log_variance,
@@ -55,6 +60,28 @@ pub(crate) fn starting_values(model: &Model) -> Vec<f64> {
         }
     };
     model.free.iter().map(start).collect()
+}
+
+/// The variance of the predictors that these rows would choose by themselves.
+fn spread(model: &Model, rows: &[usize]) -> f64 {
+    let residuals: Vec<f64> =
+        rows.iter().map(|&row| model.observations.likelihood(row).start(row) - model.offset[row]).collect();
+    let mean = residuals.iter().sum::<f64>() / residuals.len() as f64;
+    residuals.iter().map(|r| (r - mean).powi(2)).sum::<f64>() / residuals.len() as f64
+}
+
+/// The standard deviation that these nodes would have if they explained all the spread of their rows.
+fn effect_size(model: &Model, nodes: &Range<usize>) -> f64 {
+    let (mut rows, mut squares) = (Vec::new(), 0.0);
+    for row in model.observations.rows() {
+        let own = model.design.row(row).filter(|&(node, _)| nodes.contains(&(node as usize)));
+        let square: f64 = own.map(|(_, weight)| weight * weight).sum();
+        if square > 0.0 {
+            rows.push(row);
+            squares += square;
+        }
+    }
+    (spread(model, &rows) * rows.len() as f64 / squares).sqrt()
 }
 
 /// On return the first worker holds the approximation at the mode. Without `search`, `start` is taken as the mode.

@@ -1,6 +1,6 @@
 //! Gaussian stand-ins for the likelihood that follow the hyperparameters, without a search for the mode at each.
 
-use lagom_model::{list, Reader, Result, Value};
+use lagom_model::{list, Model, Reader, Result, Value};
 
 use crate::engine::Engine;
 use crate::laplace::{survivable, Approximation, Gaussian, Sites};
@@ -9,7 +9,8 @@ use crate::laplace::{survivable, Approximation, Gaussian, Sites};
 const REACH: f64 = 4.0;
 
 /// Each site is a pseudo-observation with a precision. Its value and the log of its precision are linear in the
-/// hyperparameters, through the approximations one standard deviation to either side of their mode.
+/// hyperparameters, through the approximations one standard deviation to either side of their mode. Where the
+/// curvature can pass through zero there is no such value, and the site's slope at the anchor takes its place.
 pub(super) struct Reference {
     pub theta: Vec<f64>,
     sds: Vec<f64>,
@@ -20,11 +21,21 @@ pub(super) struct Reference {
     value: Vec<f64>,
 }
 
+/// The predictors at the anchor, if sites are kept as slopes there.
+fn pivots(model: &Model, anchor: &[f64]) -> Option<Vec<f64>> {
+    (!model.observations.is_concave()).then(|| {
+        let mut eta = vec![0.0; model.offset.len()];
+        model.predictor(anchor, &mut eta);
+        eta
+    })
+}
+
 impl Reference {
     pub fn new(engine: &Engine, approximation: &Approximation) -> Result<Self> {
         let (point, covariance) = (&approximation.mode.point, approximation.theta_covariance());
         let (d, rows) = (point.theta.len(), engine.model.offset.len());
         let sds: Vec<f64> = (0..d).map(|j| covariance[j * d + j].sqrt().min(1.0)).collect();
+        let pivots = pivots(&engine.model, &point.mode.x);
         let at = |gaussian: &mut Gaussian, k: usize| {
             let mut theta = point.theta.clone();
             if k > 0 {
@@ -33,7 +44,10 @@ impl Reference {
             gaussian.evaluate(&theta, &point.predict(&theta), 0.005)?;
             let Sites { precision, shift } = gaussian.sites_around(&gaussian.corrected_mean());
             let precision = precision.iter().map(|precision| precision.max(1e-12));
-            Ok(precision.zip(shift).map(|(precision, shift)| (precision.ln(), shift / precision)).collect::<Vec<_>>())
+            let site = |(row, (precision, shift)): (usize, (f64, f64))| {
+                (precision.ln(), pivots.as_ref().map_or(shift / precision, |eta| shift - precision * eta[row]))
+            };
+            Ok(precision.zip(shift).enumerate().map(site).collect::<Vec<_>>())
         };
         let count = if engine.model.observations.is_gaussian() { 0 } else { 2 * d + 1 };
         let found: Vec<Result<_>> = engine.map(&mut Vec::new(), || Gaussian::new(engine), count, at);
@@ -46,11 +60,9 @@ impl Reference {
                     let slope = |(row, (low, high)): (usize, (&(f64, f64), &(f64, f64)))| {
                         let steady =
                             (high.0 - low.0).abs() < 2.0 && (high.0 + low.0 - 2.0 * columns[row].0).abs() < 4.0;
-                        if steady {
-                            (0.5 * (high.0 - low.0), 0.5 * (high.1 - low.1))
-                        } else {
-                            (0.0, 0.0)
-                        }
+                        let change =
+                            |low: f64, high: f64, trusted: bool| if trusted { 0.5 * (high - low) } else { 0.0 };
+                        (change(low.0, high.0, steady), change(low.1, high.1, steady || pivots.is_some()))
                     };
                     let slopes: Vec<_> = low.iter().zip(high).enumerate().map(slope).collect();
                     columns.extend(slopes);
@@ -67,6 +79,7 @@ impl Reference {
         let (model, rows) = (&gaussian.engine.model, sites.shift.len());
         let moved = theta.iter().zip(&self.theta).zip(&self.sds);
         let moved: Vec<f64> = moved.map(|((theta, mode), sd)| REACH * ((theta - mode) / (REACH * sd)).tanh()).collect();
+        let pivots = pivots(model, &self.anchor);
         for row in model.observations.rows() {
             let follow = |of: &[f64]| {
                 of[row] + moved.iter().enumerate().map(|(j, by)| by * of[(j + 1) * rows + row]).sum::<f64>()
@@ -76,7 +89,8 @@ impl Reference {
                 (-second, first)
             } else {
                 let precision = follow(&self.log_precision).exp();
-                (precision, precision * follow(&self.value))
+                let value = follow(&self.value);
+                (precision, pivots.as_ref().map_or(precision * value, |eta| value + precision * eta[row]))
             };
         }
     }

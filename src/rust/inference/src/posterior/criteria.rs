@@ -152,10 +152,9 @@ impl Row<'_> {
             part.weight
                 * rule.iter().map(|&(z, weight)| weight * likelihood.cdf(row, part.mean + part.sd * z)).sum::<f64>()
         };
-        vec![
-            (-total).exp(),
-            left_out.iter().zip(self.likelihoods).map(pit).sum::<f64>().min(1.0),
-            f64::from(leverage > 0.999 || astray > 0.25),
-        ]
+        let pit = left_out.iter().zip(self.likelihoods).map(pit).sum::<f64>().min(1.0);
+        // Near a bound the likelihood is a wall, and the CPO rests on the far tail of a cavity that is not normal.
+        let at_bound = self.form.bounded && leverage > 0.3 && pit.min(1.0 - pit) < 0.025;
+        vec![(-total).exp(), pit, f64::from(leverage > 0.999 || astray > 0.25 || at_bound)]
     }
 }

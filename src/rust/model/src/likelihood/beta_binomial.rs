@@ -40,6 +40,25 @@ impl BetaBinomial {
         side(y, p) + side(self.0.trials[row] - y, q)
     }
 
+    /// The log probability of no successes, accurate even when it is nearly zero, since a hurdle divides by its
+    /// complement. The first trials are taken one by one, and the rest by Stirling's series.
+    fn ln_zero<T: Real>(&self, row: usize, size: T, eta: T) -> T {
+        const FIRST: f64 = 20.0;
+        let (n, p) = (self.0.trials[row], self.0.link.probabilities(eta).0);
+        if n.is_nan() || p.value() > 0.02 {
+            return self.varying(row, 0.0, size, eta) - log_rising_ratio(n, size);
+        }
+        let (a, trials) = (p * size, 0..n.min(FIRST) as u32);
+        let first = trials.fold(T::from(0.0), |some, k| some + (-some + 1.0) * a / (size + f64::from(k)));
+        let fall = |x: T| {
+            let r = (x * (x - a)).recip();
+            let series = (r * r / 252.0 - r / 120.0 - a * a * r * r / 360.0 + 1.0 / 12.0) * a * r;
+            (x - a - 0.5) * (-a / x).ln_1p() + series
+        };
+        let rest = || fall(size + n) - fall(size + FIRST) - a * ((size + FIRST).recip() * (n - FIRST)).ln_1p();
+        (-first).ln_1p() + if n > FIRST { rest() } else { 0.0.into() }
+    }
+
     fn ratios(&self, row: usize, size: f64, eta: f64) -> impl Fn(f64) -> f64 {
         let (n, (p, q)) = (self.0.trials[row], self.0.link.probabilities(eta));
         move |k| if k < n { (n - k) * (p * size + k) / ((k + 1.0) * (q * size + (n - k - 1.0))) } else { 0.0 }
@@ -54,10 +73,16 @@ impl Density for BetaBinomial {
     }
 
     fn constant<T: Real>(&self, row: usize, &[size, ..]: &Derived<T>) -> T {
+        if self.0.y[row] == 0.0 {
+            return 0.0.into();
+        }
         -log_rising_ratio(self.0.trials[row], size) + self.0.constants[row]
     }
 
     fn kernel<T: Real>(&self, row: usize, &[size, ..]: &Derived<T>, eta: T) -> T {
+        if self.0.y[row] == 0.0 {
+            return self.ln_zero(row, size, eta);
+        }
         self.varying(row, self.0.y[row], size, eta)
     }
 
@@ -67,8 +92,7 @@ impl Density for BetaBinomial {
             return 1.0;
         }
         // The first probabilities may underflow, so the sum is rescaled as it grows.
-        let (mut log_unit, mut term, mut total) =
-            (self.varying(row, 0.0, size, eta) - log_rising_ratio(n, size), 1.0, 1.0);
+        let (mut log_unit, mut term, mut total) = (self.ln_zero(row, size, eta), 1.0, 1.0);
         if !log_unit.is_finite() {
             return 0.0;
         }

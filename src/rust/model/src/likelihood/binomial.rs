@@ -79,7 +79,7 @@ impl Likelihood for Binomial {
         let (y, n) = (self.y[row], self.trials[row]);
         if self.link == Link::Logit {
             let (p, q) = logistic_pair(eta);
-            let (kernel, second) = (y * eta - n * (eta.max(0.0) - p.max(q).ln()), -n * p * q);
+            let (kernel, second) = (y * eta - n * (eta.max(0.0) - (-p.min(q)).ln_1p()), -n * p * q);
             return [kernel, y * q - (n - y) * p, second, second * (q - p), second * (1.0 - 6.0 * p * q)];
         }
         let mut total = [0.0; 5];

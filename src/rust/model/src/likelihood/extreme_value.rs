@@ -1,7 +1,7 @@
 //! The generalised extreme value distribution, `F = exp(-(1 + xi z)^(-1 / xi))` with `z = sqrt(scale * tau) (y - eta)`.
 //!
 //! Its support moves with the predictor. Where the density has become negligible, just inside the bound, the log
-//! density is continued as a parabola, which leads Newton's method back from a start outside.
+//! density is continued as a polynomial, which leads Newton's method back from a start outside.
 
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
@@ -28,7 +28,7 @@ pub(super) const HYPERS: &[Declaration] = &[
     },
 ];
 
-/// The Gumbel variate below which the parabola takes over. The probability beyond it is `exp(-148)`.
+/// The Gumbel variate below which the polynomial takes over. The probability beyond it is `exp(-148)`.
 const LOWEST: f64 = -5.0;
 /// The value of `1 + xi z` at which it takes over near an upper bound.
 const NEAREST: f64 = 1e-3;
@@ -88,7 +88,9 @@ impl Density for ExtremeValue {
         let exact = -(power * w) - tail;
         let Some((edge, _)) = edge else { return exact };
         let beyond = (z - edge) / (xi * edge + 1.0);
-        exact + beyond * (tail - power + beyond * power * (xi - tail) * 0.5)
+        // The parabola flattens as `xi` nears -1, so a cubic term does the confining.
+        let cube = beyond * beyond * beyond * beyond.value().signum();
+        exact + beyond * (tail - power + beyond * power * (xi - tail) * 0.5) - cube
     }
 
     fn cdf(&self, row: usize, &[root, _, xi, ..]: &Derived, eta: f64) -> f64 {

@@ -74,8 +74,13 @@ pub(super) fn log_rising_ratio<T: Real>(y: f64, n: T) -> T {
     if n.value() < 20.0 {
         return (n + y).ln_gamma() - (n + 1.0).ln_gamma() - n.ln() * (y - 1.0);
     }
-    let stirling = |r: T| ((r * r / 1260.0 - 1.0 / 360.0) * r * r + 1.0 / 12.0) * r;
-    (n + (y - 0.5)) * (n.recip() * y).ln_1p() - y + stirling((n + y).recip()) - stirling(n.recip())
+    (n + (y - 0.5)) * (n.recip() * y).ln_1p() - y + stirling_error(n + y) - stirling_error(n)
+}
+
+/// `ln Gamma(x)` less Stirling's formula, for `x` of 20 or more.
+fn stirling_error<T: Real>(x: T) -> T {
+    let r = x.recip();
+    ((r * r / 1260.0 - 1.0 / 360.0) * r * r + 1.0 / 12.0) * r
 }
 
 impl NegativeBinomial {

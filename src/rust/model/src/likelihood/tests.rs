@@ -96,8 +96,8 @@ fn hyper_slopes_are_the_derivatives_in_each_hyperparameter() {
 fn the_mean_slope_is_an_expectation() {
     for_each_family(&Y, |label, family, theta| {
         let parameters = &family.parameters(theta);
-        // A kernel that is not concave can turn within a shorter distance.
-        let sd = if family.form().concave { 0.25 } else { 0.003 };
+        // A kernel that is censored or not concave can turn within a shorter distance.
+        let sd = if family.form().concave && !label.starts_with("cenpoisson") { 0.25 } else { 0.003 };
         // A bounded family has an expansion in the place of quadrature.
         for (row, eta) in points().filter(|_| !family.form().bounded) {
             let slope = |&(z, weight): &(f64, f64)| weight * family.slopes(row, parameters, eta + sd * z)[1];

@@ -95,7 +95,11 @@ impl<C: Count> Inflated<C> {
     #[inline]
     fn combine<T: Real>(&self, row: usize, [ln_p, ln_q]: [T; 2], own: impl Fn() -> T, zero: impl Fn() -> T) -> T {
         match (self.y[row] > 0.0, self.hurdle) {
-            (true, true) => own() + ln_q - zero().ln_1m_exp(),
+            (true, true) => match zero() {
+                // Once a positive count has no probability left, the ratio would be infinite and attract the search.
+                zero if zero.value() >= 0.0 => f64::NAN.into(),
+                zero => own() + ln_q - zero.ln_1m_exp(),
+            },
             (true, false) => own() + ln_q,
             (false, true) => ln_p,
             (false, false) => ln_p.ln_add_exp(ln_q + zero()),
@@ -203,7 +207,8 @@ impl<C: Count> Likelihood for Inflated<C> {
 
     fn saturating(&self, row: usize) -> f64 {
         if self.hurdle && self.y[row] == 1.0 {
-            -30.0
+            // A truncated count tends to one as the mean vanishes, and every link is near that limit here.
+            -25.0
         } else {
             self.counts.saturating(row)
         }
