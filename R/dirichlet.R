@@ -89,7 +89,6 @@ lagom_dirichlet <- function(formula, data = NULL, shared = NULL, zeros = c("erro
     control.mode = lapply(control.mode, function(x) if (inherits(x, "lagom_dirichlet")) x$.stacked else x),
     num.threads = num.threads, graph = graph, method = method, control.mcmc = control.mcmc, na.covariates = "zero"
   )
-  inner$diagnostics[c("bias", "laplace.bias")] <- NULL
   inner$neffp[3L] <- sum(!is.na(y[, 1L])) / inner$neffp[1L]
   kept <- c(
     "names.fixed", "summary.fixed", "marginals.fixed", "summary.random", "marginals.random", "model.random",
@@ -101,6 +100,7 @@ lagom_dirichlet <- function(formula, data = NULL, shared = NULL, zeros = c("erro
     .args = list(data = data, na.covariates = na, draws = if (is_sampled(inner)) min(draws, summary_draws(inner)) else draws),
     .blocks = lapply(design$blocks, `[`, c("name", "parts", "recipe")), .columns = design$columns
   ))
+  fit$diagnostics[c("bias", "laplace.bias")] <- NULL
   # A saved fit should not carry the caller's environment.
   fit$.args$formula <- `environment<-`(formula, slim_environment(list(formula, shared), data, context$env))
   if (is.function(fit$call[[1L]])) fit$call[[1L]] <- quote(lagom_dirichlet)

@@ -89,6 +89,8 @@ describe_fit <- function(fit) {
   facts <- fit$diagnostics
   method <- if (is_sampled(fit)) {
     paste0("MCMC: ", facts$chains, " x ", facts$iter, " iterations of the ", facts$sampler, " sampler")
+  } else if (inherits(fit, "lagom_pql")) {
+    "penalised quasi-likelihood"
   } else {
     "nested Laplace approximation"
   }
@@ -120,6 +122,7 @@ summary_cells <- function(x, digits) {
   Filter(NROW, list(
     `Fixed effects` = estimate_cells(x$fixed, digits, x$mixing), Terms = terms,
     Hyperparameters = estimate_cells(x$hyperpar, digits, x$mixing),
+    `Variance components` = component_cells(x[["components"]], digits),
     `Standard deviations` = estimate_cells(x$sd, digits),
     `Linear combinations` = estimate_cells(x$lincomb.derived, digits)
   ))
