@@ -132,14 +132,18 @@ part_priors <- function(names, effects, control) {
   })
 }
 
+# The model of the stacked predictors of the compositions `at`. They need no family, so the simplest stands in.
+predictor_spec <- function(fit, at = seq_len(nrow(fit$y))) {
+  spec <- subset_rows(fit$.stacked$.model$spec, part_rows(fit, at))
+  spec$A <- NULL
+  spec$families <- list(list(name = "poisson", y = numeric(length(spec$offset)), options = list()))
+  spec
+}
+
 # The result of new_rows() for the stacked predictors of `newdata`.
 new_part_rows <- function(fit, newdata) {
-  # The fit as if its rows were the stacked predictors alone. New rows need no family, so the simplest stands in.
   plain <- fit$.stacked
-  spec <- subset_rows(plain$.model$spec, part_rows(fit))
-  spec$A <- NULL
-  spec$families <- list(list(name = "poisson", y = numeric(length(fit$y)), options = list()))
-  plain$.model$spec <- spec
+  plain$.model$spec <- predictor_spec(fit)
   context <- new_context(plain, newdata)
   context[c("env", "na", "fitted", "fitted.rows")] <-
     list(environment(fit$.args$formula), fit$.args$na.covariates, fit$.args$data, nrow(fit$y))

@@ -26,14 +26,18 @@ dirichlet_log_density <- function(y, eta) {
 # The posterior means of the log shapes, as a matrix like `y`.
 mean_predictors <- function(fit) do.call(cbind, lapply(fit$summary.linear.predictor, `[[`, "mean"))
 
-# The fitted shares and the `wanted` criteria. Batches of rows bound the memory, and one seed gives all the same fields.
+# The fitted shares and the `wanted` criteria. Batches of rows bound the memory.
 composition_fields <- function(fit, wanted) {
   y <- fit$y
   rows <- seq_len(nrow(y))
-  batches <- lapply(split(rows, (rows - 1L) %/% max(1e7 %/% (ncol(y) * fit$.args$draws), 1)), function(at) {
-    eta <- with_own_seed(1L, joint_draws(fit$.stacked, fit$.args$draws, part_rows(fit, at))$latent)
+  inner <- fit$.stacked
+  nodes <- length(inner$.model$spec$offset) + seq_along(inner$mode$x)
+  nodes <- with_own_seed(1L, joint_draws(inner, fit$.args$draws, nodes, threads = inner$.args$num.threads)$latent)
+  batches <- lapply(split(rows, (rows - 1L) %/% max(2e6 %/% (ncol(y) * fit$.args$draws), 1)), function(at) {
+    spec <- replace(predictor_spec(fit, at), "normalise", FALSE)
+    eta <- engine("expand", list(model = spec, nodes = nodes, rows = seq_along(spec$offset)))
     list(
-      shares = by_part(summarise_draws(close_parts(eta, ncol(y)), fit$.stacked$.args$quantiles), colnames(y)),
+      shares = by_part(summarise_draws(close_parts(eta, ncol(y)), inner$.args$quantiles), colnames(y)),
       scores = if (length(wanted)) row_scores(dirichlet_log_density(y[at, , drop = FALSE], eta))
     )
   })

@@ -2,8 +2,9 @@
 #'
 #' `predict()` gives the posterior of fitted or new rows, whose terms may have new levels as in [predict.lagom()].
 #' `fitted()` gives the posterior mean shares. `plot()` draws the data of three parts in a triangle, over compositions
-#' from the posterior predictive distribution. `summary()`, `coef()`, `vcov()`, `confint()`, `nobs()` and
-#' [lagom_check()] work as for any fit, and `update()` evaluates the fit's call again with changes.
+#' from the posterior predictive distribution. `summary()`, `coef()`, `vcov()`, `confint()`, `nobs()`,
+#' [lagom_check()] and `posterior::as_draws()` work as for any fit. `update()` evaluates the fit's call again, with
+#' changes.
 #'
 #' Summaries come from the fit's number of `draws`, and never depend on the seed. Draws and plots follow [set.seed()].
 #'
@@ -186,9 +187,17 @@ nobs.lagom_dirichlet <- function(object, ...) sum(!is.na(object$y[, 1L]))
 #' @export
 formula.lagom_dirichlet <- function(x, ...) x$.args$formula
 
+#' @rawNamespace S3method(posterior::as_draws, lagom_dirichlet)
+as_draws.lagom_dirichlet <- function(x, ...) posterior::as_draws(x$.stacked, ...) # nolint: object_name_linter.
+
 dirichlet_checks <- function(fit) {
   inner <- fit$.stacked
   checks <- if (is_sampled(inner)) mixing_checks(inner, least = 400) else approximation_checks(inner)
+  advice <- c(
+    "inla.hyperpar(fit)" = "`control.inla = list(int.strategy = \"grid\")`",
+    "lagom_extend(fit)" = "a larger `control.mcmc$iter`"
+  )
+  for (other in names(advice)) checks$next.step <- sub(other, advice[[other]], checks$next.step, fixed = TRUE)
   failures <- sum(fit[["cpo"]]$failure, na.rm = TRUE)
   rbind(
     # The Laplace method estimates neither of these for a coupled likelihood.

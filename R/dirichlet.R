@@ -62,18 +62,13 @@
 lagom_dirichlet <- function(formula, data = NULL, shared = NULL, zeros = c("error", "shrink"), graph = NULL,
                             method = "laplace", quantiles = c(0.025, 0.5, 0.975), control.fixed = list(),
                             control.compute = list(), control.inla = list(), control.mode = list(),
-                            control.mcmc = list(), draws = 2000, verbose = NULL, num.threads = NULL,
+                            control.mcmc = list(), draws = 1000, verbose = NULL, num.threads = NULL,
                             na.covariates = "error") {
   started <- proc.time()[["elapsed"]]
-  if (missing(formula) || !inherits(formula, "formula") || length(formula) != 3L) {
-    abort("argument", "`formula` must be a formula with a column for each part, such as cbind(a, b, c) ~ x.")
-  }
-  if (!is.null(data) && !is.list(data)) abort("argument", "`data` must be a data frame or a list.")
+  if (missing(formula)) abort("argument", "`formula` is missing.")
+  check_dirichlet_arguments(formula, data, control.inla)
   check_count(draws, "draws", least = 10L, most = 1e6)
   wanted <- dirichlet_criteria(control.compute)
-  if (any(check_control(control.inla, "control.inla")$strategy %in% c("laplace", "simplified.laplace", "adaptive"))) {
-    abort("unsupported", "A Dirichlet fit has no correction for skewness. Remove `control.inla$strategy`.")
-  }
   na <- match_choice(na.covariates, c("error", "zero"), "na.covariates")
   context <- list(data = data, env = environment(formula), graph = graph, na = na, inla = FALSE)
   response <- read_composition(formula[[2L]], context, match_choice(zeros, c("error", "shrink"), "zeros"))
@@ -95,9 +90,10 @@ lagom_dirichlet <- function(formula, data = NULL, shared = NULL, zeros = c("erro
     "summary.hyperpar", "marginals.hyperpar", "internal.summary.hyperpar", "internal.marginals.hyperpar", "mlik",
     "neffp", "nhyper", "mode", "misc", "diagnostics", "ok", "format.version"
   )
+  if (is_sampled(inner)) draws <- min(draws, summary_draws(inner))
   fit <- c(inner[kept], response, list(
     call = match.call(), .stacked = inner,
-    .args = list(data = data, na.covariates = na, draws = if (is_sampled(inner)) min(draws, summary_draws(inner)) else draws),
+    .args = list(data = data, na.covariates = na, draws = draws),
     .blocks = lapply(design$blocks, `[`, c("name", "parts", "recipe")), .columns = design$columns
   ))
   fit$diagnostics[c("bias", "laplace.bias")] <- NULL
@@ -112,6 +108,16 @@ lagom_dirichlet <- function(formula, data = NULL, shared = NULL, zeros = c("erro
   structure(fit, class = "lagom_dirichlet")
 }
 
+check_dirichlet_arguments <- function(formula, data, control.inla) {
+  if (!inherits(formula, "formula") || length(formula) != 3L) {
+    abort("argument", "`formula` must be a formula with a column for each part, such as cbind(a, b, c) ~ x.")
+  }
+  if (!is.null(data) && !is.list(data)) abort("argument", "`data` must be a data frame or a list.")
+  if (any(check_control(control.inla, "control.inla")$strategy %in% c("laplace", "simplified.laplace", "adaptive"))) {
+    abort("unsupported", "A Dirichlet fit has no correction for skewness. Remove `control.inla$strategy`.")
+  }
+}
+
 dirichlet_criteria <- function(control) {
   control <- Filter(length, check_control(control, "control.compute"))
   known <- c("dic", "waic", "cpo")
@@ -122,9 +128,7 @@ dirichlet_criteria <- function(control) {
   Filter(function(name) read_switch(control[[name]], FALSE, "control.compute$", name), known)
 }
 
-# Returns the closed shares `y`, and the number of rows with `zeros`.
-read_composition <- function(code, context, zeros) {
-  name <- abbreviate_code(code)
+read_parts <- function(code, name, context) {
   if (is.call(code) && term_function(code) == "cbind") {
     # cbind() would turn a factor into its codes.
     for (part in as.list(code)[-1L]) {
@@ -139,7 +143,13 @@ read_composition <- function(code, context, zeros) {
   parts <- colnames(y) %||% character(ncol(y))
   parts[!nzchar(parts)] <- paste0("y", which(!nzchar(parts)))
   check_once(parts, "the response")
-  y <- matrix(as_numbers(as.matrix(y), name), nrow(y), dimnames = list(NULL, parts))
+  matrix(as_numbers(as.matrix(y), name), nrow(y), dimnames = list(NULL, parts))
+}
+
+# Returns the closed shares `y`, and the number of rows with `zeros`.
+read_composition <- function(code, context, zeros) {
+  name <- abbreviate_code(code)
+  y <- read_parts(code, name, context)
   refuse <- function(bad, problem, fix) {
     if (any(bad)) abort("data", "`", name, "` ", problem, " in ", name_rows(which(bad)), ". ", fix)
   }

@@ -139,8 +139,8 @@ summary.lagom_pql <- function(object, ...) {
 component_cells <- function(components, digits) {
   if (!NROW(components)) return(NULL)
   text <- function(x) formatC(x, digits, format = "g", flag = "#")
-  cells <- cbind(estimate = text(components$estimate), se = replace(text(components$se), components$boundary, "boundary"))
-  `rownames<-`(cells, rownames(components))
+  se <- replace(text(components$se), components$boundary, "boundary")
+  `rownames<-`(cbind(estimate = text(components$estimate), se), rownames(components))
 }
 
 pql_checks <- function(fit) {

@@ -22,7 +22,8 @@ test_that("the mode, curvature, evidence and criteria agree with direct computat
   log_joint <- function(b) sum(row_density(y, eta(b)), dnorm(b, 0, c(100, 1, 100, 0.5, 100), log = TRUE))
   best <- optim(numeric(5), function(b) -log_joint(b), method = "BFGS", hessian = TRUE, control = list(reltol = 1e-14))
   fit <- lagom_dirichlet(cbind(a, b, c) ~ x | z | offset(x), d,
-    control.fixed = list(prec = list(x = 1, `b:z` = 4)), control.compute = list(dic = TRUE, waic = TRUE, cpo = TRUE)
+    control.fixed = list(prec = list(x = 1, `b:z` = 4)), control.compute = list(dic = TRUE, waic = TRUE, cpo = TRUE),
+    draws = 2000
   )
   expect_named(coef(fit), c("a:(Intercept)", "a:x", "b:(Intercept)", "b:z", "c:(Intercept)"))
   expect_equal(unname(coef(update(fit, control.inla = at_mode))), best$par, tolerance = 1e-4)
@@ -46,7 +47,8 @@ test_that("the mode, curvature, evidence and criteria agree with direct computat
 test_that("shared and own terms have an exact gradient, and both methods agree", {
   d <- soil_samples()
   fit <- lagom_dirichlet(cbind(a, b, c) ~ x | z | f(site, hyper = pc_prior), d,
-    shared = ~ f(site, parts = c("a", "b"), hyper = pc_prior), control.inla = list(int.strategy = "grid")
+    shared = ~ f(site, parts = c("a", "b"), hyper = pc_prior), control.inla = list(int.strategy = "grid"),
+    draws = 4000
   )
   expect_named(fit$summary.random, c("c.site", "a.b.site"))
   objective <- function(theta) engine("objective", list(model = fit$.stacked$.model$spec, theta = theta))
@@ -64,7 +66,7 @@ test_that("shared and own terms have an exact gradient, and both methods agree",
   # A new site's shared effect cancels in the ratio of the parts that share it.
   eta <- predict(fit, new, "link", draws = 2000)[2, , ]
   contrast <- c(1, 0.5, -1, -0.5, 0)
-  expect_equal(sd(eta["a", ] - eta["b", ]), sqrt(c(contrast %*% vcov(fit) %*% contrast)), tolerance = 0.06)
+  expect_equal(sd(eta["a", ] - eta["b", ]), sqrt(c(contrast %*% vcov(exact) %*% contrast)), tolerance = 0.06)
   expect_output(print(summary(exact)), "MCMC.*Shared:.*a.b.site")
   expect_true(all(lagom_check(exact)$ok))
 })
