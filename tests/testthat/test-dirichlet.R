@@ -62,7 +62,11 @@ test_that("shared and own terms have an exact gradient, and both methods agree",
   expect_lt(max(abs(fit$internal.summary.hyperpar$mean - hyper$mean) / hyper$sd), 0.05)
   expect_true(all(lagom_check(fit)$ok))
   new <- data.frame(x = 0.5, z = 0.5, site = c(2, 99))
-  expect_equal(predict(fit, new, "link"), predict(exact, new, "link"), tolerance = 0.1)
+  sampled <- do.call(rbind, predict(exact, new, "link"))
+  gaps <- abs(do.call(rbind, predict(fit, new, "link")) - sampled) / sampled$sd
+  expect_lt(max(gaps[c("mean", "sd", "0.5quant")]), 0.1)
+  # A tail quantile of 4,000 draws has a Monte Carlo error of about 0.06 sd.
+  expect_lt(max(gaps), 0.3)
   # A new site's shared effect cancels in the ratio of the parts that share it.
   eta <- predict(fit, new, "link", draws = 2000)[2, , ]
   contrast <- c(1, 0.5, -1, -0.5, 0)
