@@ -47,14 +47,13 @@ test_that("the mode, curvature, evidence and criteria agree with direct computat
 test_that("shared and own terms have an exact gradient, and both methods agree", {
   d <- soil_samples()
   fit <- lagom_dirichlet(cbind(a, b, c) ~ x | z | f(site, hyper = pc_prior), d,
-    shared = ~ f(site, parts = c("a", "b"), hyper = pc_prior), control.inla = list(int.strategy = "grid"),
-    draws = 4000
+    shared = ~ f(site, parts = c("a", "b"), hyper = pc_prior), control.inla = list(int.strategy = "grid")
   )
   expect_named(fit$summary.random, c("c.site", "a.b.site"))
   objective <- function(theta) engine("objective", list(model = fit$.stacked$.model$spec, theta = theta))
   slopes <- apply(diag(2) * 1e-4, 1, function(h) (objective(1:2 + h)$value - objective(1:2 - h)$value) / 2e-4)
   expect_equal(objective(c(1, 2))$gradient, slopes, tolerance = 1e-5)
-  exact <- update(fit, method = "mcmc", control.mcmc = list(iter = 2000))
+  exact <- update(fit, method = "mcmc", control.mcmc = list(iter = 5000))
   tables <- function(fit) rbind(fit$summary.fixed[1:2], fit$summary.random$a.b.site[2:3])
   expect_lt(max(abs(tables(fit)$mean - tables(exact)$mean) / tables(exact)$sd), 0.1)
   expect_lt(max(abs(tables(fit)$sd / tables(exact)$sd - 1)), 0.1)
@@ -62,10 +61,11 @@ test_that("shared and own terms have an exact gradient, and both methods agree",
   expect_lt(max(abs(fit$internal.summary.hyperpar$mean - hyper$mean) / hyper$sd), 0.05)
   expect_true(all(lagom_check(fit)$ok))
   new <- data.frame(x = 0.5, z = 0.5, site = c(2, 99))
-  sampled <- do.call(rbind, predict(exact, new, "link"))
-  gaps <- abs(do.call(rbind, predict(fit, new, "link")) - sampled) / sampled$sd
+  # The tails are heavy, so their quantiles need many draws.
+  predicted <- function(fit) summarise_draws(matrix(predict(fit, new, "link", draws = 2e4), 6), c(0.025, 0.5, 0.975))
+  sampled <- predicted(exact)
+  gaps <- abs(predicted(fit) - sampled) / sampled$sd
   expect_lt(max(gaps[c("mean", "sd", "0.5quant")]), 0.1)
-  # A tail quantile of 4,000 draws has a Monte Carlo error of about 0.06 sd.
   expect_lt(max(gaps), 0.3)
   # A new site's shared effect cancels in the ratio of the parts that share it.
   eta <- predict(fit, new, "link", draws = 2000)[2, , ]
