@@ -99,6 +99,7 @@ NULL
 #' Under `T`, `gev`, the beta families and those with extra zeros, the posterior can have several peaks, above all when
 #' an effect rests on one or two rows. The Laplace method describes the peak that it reaches, and stops with an error
 #' if it reaches none. Check such a model with [lagom_check()] and `method = "mcmc"`.
+#' @seealso [survival_families] for censored times, and for `weibull` and `loglogistic`.
 #' @examples
 #' lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)$summary.hyperpar
 #' @name families

@@ -32,7 +32,7 @@ pub(super) fn shape(input: &Input) -> Result<Prior> {
         fail!(Argument, "the prior \"pc.alphaw\" is for the shape of a Weibull family. Use \"loggamma\" here.");
     };
     let prior = Prior::proper(move |theta| match distance(scale * theta) {
-        (distance, ln_slope) if distance.is_finite() => (0.5 * rate * scale).ln() + ln_slope - rate * distance,
+        (distance, ln_slope) if ln_slope.is_finite() => (0.5 * rate * scale).ln() + ln_slope - rate * distance,
         _ => f64::NEG_INFINITY,
     })?;
     Ok(Prior { cusp: rate * scale * distance(0.0).1.exp(), ..prior })
