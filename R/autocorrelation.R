@@ -8,6 +8,8 @@ negligible_correlation <- 0.05
 
 # Returns a data frame of `check`, `value`, `ok`, `finding` and `next.step`, or NULL without a map or a time.
 autocorrelation_checks <- function(fit) {
+  # Behind a design matrix, a response has no one area or period.
+  if (!is.null(fit$.model$spec[["A"]])) return(NULL)
   axes <- map_and_time(fit)
   maps <- Filter(function(axis) !is.null(axis$graph), axes$areas)
   if (!length(maps) && !length(axes$periods)) return(NULL)
@@ -49,6 +51,7 @@ correlation_check <- function(test, check, statistic, variable, advice) {
   if (is.null(test)) return(NULL)
   ok <- test$z < chance_limit || test$value < negligible_correlation
   verdict <- if (ok) "no pattern is left" else "a pattern is left, so intervals may be too narrow"
+  if (test$z < -chance_limit) verdict <- "negative, as smoothing makes it"
   data.frame(
     check = check, value = test$value, ok = ok,
     finding = paste0(

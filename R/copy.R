@@ -36,11 +36,13 @@ copy_term <- function(term, built, context) {
   }
   spec <- source$spec[intersect(c("size", "groups", "copies"), names(source$spec))]
   spec$index <- inherit(term$columns[[1L]], term$name, original$columns[[1L]], source$spec$index, source$info$id)
-  info <- c(term[c("variables", "expressions")], source$info[intersect(c("id", "groups", "copies"), names(source$info))])
+  info <- source$info[intersect(c("id", "groups", "copies"), names(source$info))]
   for (axis in c("group", "replicate")) {
     id <- info[[c(group = "groups", replicate = "copies")[[axis]]]]
     if (is.null(id) != is.null(options[[axis]])) {
-      abort("argument", "In ", term$label, ": give `", axis, "` to both the copy and `", original$name, "`, or to neither.")
+      abort(
+        "argument", "In ", term$label, ": give `", axis, "` to both the copy and `", original$name, "`, or to neither."
+      )
     }
     if (is.null(options[[axis]])) next
     spec[[axis]] <- inherit(options[[axis]], axis, original$options[[axis]], source$spec[[axis]], id)
@@ -53,7 +55,9 @@ copy_term <- function(term, built, context) {
       name = term$name, call = term$label, model = "copy", source = options[["copy"]], same.as = options[["same.as"]],
       options = options[!names(options) %in% read_here]
     )),
-    info = c(info, list(model = "copy", levels = source$info$levels, cdf = options[["cdf"]]))
+    info = c(info, term[c("variables", "expressions")], list(
+      model = "copy", levels = source$info$levels, cdf = options[["cdf"]]
+    ))
   )
 }
 

@@ -23,7 +23,8 @@
 #'   y = cbind(c(rpois(48, 20 * exp(effect)), none), c(none, rnorm(48, 2 * effect, 0.3))),
 #'   outcome = factor(rep(c("count", "score"), each = 48)), own = c(site, none), shared = c(none, site)
 #' )
-#' fit <- lagom(y ~ -1 + outcome + f(own) + f(shared, copy = "own", hyper = list(beta = list(fixed = FALSE))),
+#' fit <- lagom(y ~ -1 + outcome + f(own) +
+#'   f(shared, copy = "own", hyper = list(beta = list(fixed = FALSE))),
 #'   family = c("poisson", "gaussian"), data = both
 #' )
 #' fit$summary.hyperpar
@@ -32,9 +33,9 @@ NULL
 
 #' Copies of a term
 #'
-#' `f(index, weights, copy = "name")` adds `beta` times the effects of the term whose index is `name`, at this term's own
-#' `index` and `weights`. The copy has the levels of its source. If the source has a `group` or `replicate`, the copy
-#' needs one too. A term can be copied several times. In the results, copies follow the other terms.
+#' `f(index, weights, copy = "name")` adds `beta` times the effects of the term whose index is `name`, at this term's
+#' own `index` and `weights`. The copy has the levels of its source. If the source has a `group` or `replicate`, the
+#' copy needs one too. A term can be copied several times. In the results, copies follow the other terms.
 #'
 #' @section Options:
 #' * `hyper`, with the key `beta`, or its shorthands. `beta` is fixed at 1; with `fixed = FALSE` it is estimated, under
@@ -45,11 +46,18 @@ NULL
 #' * `precision`: that of the noise by which the copy differs from `beta` times its source. By default the noise in the
 #'   predictor has a standard deviation of 0.0003, times that of the response if it is Gaussian.
 #' * `cdf`: as in [f()].
+#'
+#' The search for the mode does not converge if `beta` is beyond 80 in size. Rescale the response or the weights.
 #' @seealso [f()], [likelihoods]
 #' @examples
 #' # A random intercept and a correlated slope for each of 50 chicks.
-#' chicks <- transform(ChickWeight, id = as.integer(Chick), slope = as.integer(Chick) + 50, week = Time / 7)
-#' lagom(log(weight) ~ week + f(id, model = "iid2d", n = 100) + f(slope, week, copy = "id"), data = chicks)$summary.hyperpar
+#' chicks <- transform(
+#'   ChickWeight, id = as.integer(Chick), slope = as.integer(Chick) + 50, week = Time / 7
+#' )
+#' fit <- lagom(
+#'   log(weight) ~ week + f(id, model = "iid2d", n = 100) + f(slope, week, copy = "id"), data = chicks
+#' )
+#' fit$summary.hyperpar
 #' @name copy
 NULL
 
@@ -74,6 +82,9 @@ NULL
 #' * `values`, `hyper` and its shorthands, `cdf`: as in [f()].
 #' * `range`: bounds on `beta`, as for a [copy].
 #'
+#' Where the data say little of the sign of `beta`, its posterior can have a peak on either side of zero; `range` can
+#' exclude one. Rescale `w` if `beta` would be beyond 80 in size, where the search for the mode does not converge.
+#'
 #' The marginal likelihood of a `mec` model includes the density of `w`. New values of `w` cannot be given to
 #' [predict.lagom()]; add them to the data with a missing response.
 #' @references Muff, S., Riebler, A., Held, L., Rue, H. and Saner, P. (2015). Bayesian analysis of measurement error
@@ -93,15 +104,15 @@ NULL
 #' `A`, and the responses see `A %*% eta`. `A` is a numeric matrix, dense or sparse, with one row for each response. The
 #' `data` are then a list whose covariates and indices have the length of `eta`; [inla.stack()] builds both.
 #'
-#' `E`, `Ntrials`, `scale`, `weights`, `offset` and `control.predictor$link` have a value for each response. An `offset()`
-#' in the formula is part of `eta`.
+#' `E`, `Ntrials`, `scale`, `weights`, `offset` and `control.predictor$link` have a value for each response. An
+#' `offset()` in the formula is part of `eta`.
 #'
 #' The summaries of the predictor and of the fitted values list `A %*% eta` first, as `APredictor`, and then `eta`, as
 #' `Predictor`, which has no link. [inla.posterior.sample()] and `lincomb` use the same two names. The criteria,
 #' [fitted()], [residuals()] and [predict()] have one value for each response.
 #'
-#' To predict, add rows to `A` and give them a missing response: `newdata` is refused. So are the functions that read the
-#' responses' covariates: [lagom_aggregate()], [lagom_variance()], [lagom_simulation()], and maps and trends.
+#' To predict, add rows to `A` and give them a missing response: `newdata` is refused. So are the functions that read
+#' the responses' covariates: [lagom_aggregate()], [lagom_variance()], [lagom_simulation()], and maps and trends.
 #' @examples
 #' basis <- pmax(1 - abs(outer(cars$speed, seq(0, 25, 5), "-")) / 5, 0)
 #' prior <- list(prec = list(prior = "pc.prec", param = c(50, 0.01)))

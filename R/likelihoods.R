@@ -49,7 +49,8 @@ family_specs <- function(family, control, responses, rows, link) {
 
 read_link <- function(link, count, rows, argument = "control.predictor$link") {
   if (is.null(link)) return(rep(NA, rows))
-  if (!(is.numeric(link) || all(is.na(link))) || !length(link) %in% c(1L, rows) || !all(link %in% c(seq_len(count), NA))) {
+  numbered <- (is.numeric(link) || all(is.na(link))) && all(link %in% c(seq_len(count), NA))
+  if (!numbered || !length(link) %in% c(1L, rows)) {
     abort("argument", "`", argument, "` must be a family's number, or one such number or NA for each row.")
   }
   rep_len(link, rows)

@@ -63,7 +63,7 @@ lagom_partition <- function(formula, data, ..., regions, border = 1, keep = FALS
   request$rows <- given$rows
   # Reading the whole model refuses bad input once, and under the caller's row numbers.
   model <- compile_model(args, request, read_controls(args))
-  if (length(model$spec$offset) != nrow(data)) {
+  if (length(model$spec$offset) != nrow(data) || length(model$spec$families) > 1L) {
     abort("unsupported", "A partitioned fit needs one response and one predictor for each row of `data`.")
   }
   map <- partition_map(args, model)

@@ -6,25 +6,23 @@ stack_table <- function(x, rows, argument, tag) {
   if (!is.list(x) || !length(x)) abort("argument", "`", argument, "` must be a named list or a data frame.")
   unpack <- function(k) if (is.data.frame(x[[k]])) as.list(x[[k]]) else as.list(x)[k]
   if (any(vapply(x, is_compound_response, NA))) {
-    abort("unsupported", "`", argument, "` cannot hold a compound response. Stack its columns, and build it in the formula.")
+    abort("unsupported", "`", argument, "` holds a compound response. Stack its columns and join them in the formula.")
   }
   columns <- do.call(c, lapply(seq_along(x), unpack))
   if (!all(nzchar(names(columns) %||% "")) || anyDuplicated(names(columns))) {
     abort("argument", "Each variable in `", argument, "` needs a name of its own.")
   }
   rows <- rows %||% max(vapply(columns, NROW, 0L))
-  complete <- function(x, name) {
-    if (inherits(x, "Matrix")) x <- as.matrix(x)
-    if (!is.atomic(x) || is.null(x) || length(dim(x)) > 2L) {
-      abort("argument", "`", name, "` in `", argument, "` must be a vector or a matrix.")
-    }
-    if (!NROW(x) %in% c(1L, rows)) {
-      abort("data", "`", name, "` in `", argument, "` has ", NROW(x), " rows, but `A` calls for ", rows, ".")
-    }
-    if (NCOL(x) == 1L) dim(x) <- NULL
-    take_rows(x, rep_len(seq_len(NROW(x)), rows))
-  }
-  list(data = Map(complete, columns, names(columns)), nrow = rows, index = stats::setNames(list(seq_len(rows)), tag))
+  data <- Map(stack_variable, columns, sprintf("`%s` in `%s`", names(columns), argument), rows)
+  list(data = data, nrow = rows, index = stats::setNames(list(seq_len(rows)), tag))
+}
+
+stack_variable <- function(x, label, rows) {
+  if (inherits(x, "Matrix")) x <- as.matrix(x)
+  if (!is.atomic(x) || is.null(x) || length(dim(x)) > 2L) abort("argument", label, " must be a vector or a matrix.")
+  if (!NROW(x) %in% c(1L, rows)) abort("data", label, " has ", NROW(x), " rows, but `A` calls for ", rows, ".")
+  if (NCOL(x) == 1L) dim(x) <- NULL
+  take_rows(x, rep_len(seq_len(NROW(x)), rows))
 }
 
 take_rows <- function(x, rows) if (is.matrix(x)) unname(x[rows, , drop = FALSE]) else unname(x[rows])

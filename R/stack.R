@@ -23,14 +23,17 @@
 #' @param remove.unused `TRUE` to drop the rows of the effects that no response sees.
 #' @param multi.family `FALSE`, or the name of the response, as text, to give each stack's response its own columns.
 #' @param stack A stack.
-#' @return `inla.stack()`, `inla.stack.sum()` and `inla.stack.join()` return a stack. `inla.stack.LHS()` returns its data
-#'   as a list, `inla.stack.RHS()` its effects, `inla.stack.data()` both, and `inla.stack.A()` its sparse matrix.
-#'   `inla.stack.index()` returns the rows of `summary.linear.predictor` that hold the `data` and the `effects` of `tag`,
-#'   or of all tags if that is `NULL`.
+#' @return `inla.stack()`, `inla.stack.sum()` and `inla.stack.join()` return a stack. `inla.stack.LHS()` returns its
+#'   data as a list, `inla.stack.RHS()` its effects, `inla.stack.data()` both, and `inla.stack.A()` its sparse matrix.
+#'   `inla.stack.index()` returns the rows of `summary.linear.predictor` that hold the `data` and the `effects` of
+#'   `tag`, or of all tags if that is `NULL`.
 #' @examples
 #' basis <- function(x) pmax(1 - abs(outer(x, seq(0, 30, 5), "-")) / 5, 0)
 #' block <- function(y, x, tag) {
-#'   inla.stack(list(y = y), A = list(basis(x), 1), effects = list(knot = 1:7, level = rep(1, length(x))), tag = tag)
+#'   inla.stack(
+#'     list(y = y), A = list(basis(x), 1), effects = list(knot = 1:7, level = rep(1, length(x))),
+#'     tag = tag
+#'   )
 #' }
 #' stack <- inla.stack(block(cars$dist, cars$speed, "fit"), block(NA, c(12, 28), "new"))
 #' prior <- list(prec = list(prior = "pc.prec", param = c(50, 0.01)))
@@ -86,15 +89,15 @@ inla.stack.data <- function(stack, ...) c(inla.stack.LHS(stack), inla.stack.RHS(
 
 #' @rdname inla.stack
 #' @export
-inla.stack.A <- function(stack) check_stack(stack)$A
+inla.stack.A <- function(stack) check_stack(stack)$A # nolint: object_name_linter.
 
 #' @rdname inla.stack
 #' @export
-inla.stack.LHS <- function(stack) check_stack(stack)$data$data
+inla.stack.LHS <- function(stack) check_stack(stack)$data$data # nolint: object_name_linter.
 
 #' @rdname inla.stack
 #' @export
-inla.stack.RHS <- function(stack) check_stack(stack)$effects$data
+inla.stack.RHS <- function(stack) check_stack(stack)$effects$data # nolint: object_name_linter.
 
 #' @rdname inla.stack
 #' @export
@@ -136,7 +139,8 @@ new_stack <- function(a, data, effects, compress, remove_unused) {
   kept <- if (remove_unused) sort(unique(twin[entries$j[entries$x != 0]])) else unique(twin)
   place <- match(twin, kept)
   used <- entries$x != 0
-  a <- Matrix::sparseMatrix(entries$i[used], place[entries$j[used]], x = entries$x[used], dims = c(nrow(a), length(kept)))
+  size <- c(nrow(a), length(kept))
+  a <- Matrix::sparseMatrix(entries$i[used], place[entries$j[used]], x = entries$x[used], dims = size)
   effects <- list(
     data = lapply(effects$data, take_rows, kept), nrow = length(kept),
     index = lapply(effects$index, function(rows) place[rows])

@@ -15,7 +15,8 @@ test_that("ridge regression by copies reproduces the French economy", {
   formula <- y ~ f(b1, DOPROD, values = 1:3, hyper = list(prec = gamma_prior(0.001, 0.001))) +
     f(b2, STOCK, copy = "b1", fixed = TRUE) + f(b3, CONSUM, copy = "b1", fixed = TRUE)
   fit <- inla(formula, data = d)
-  expect_printed(rbind(fit$summary.fixed, fit$summary.random$b1[-1]), c(30.078, 5.16, 0.721, 6.93), c(0.518, 5.25, 0.543, 5.26))
+  effects <- rbind(fit$summary.fixed, fit$summary.random$b1[-1])
+  expect_printed(effects, c(30.078, 5.16, 0.721, 6.93), c(0.518, 5.25, 0.543, 5.26))
 })
 
 test_that("a correlated intercept and slope reproduce the reading scores", {
@@ -43,7 +44,9 @@ test_that("a P-spline reproduces the simulated curve", {
   skip_if_not_installed("splines")
   d <- book_data("sim_curve")
   basis <- unclass(splines::bs(d$x, df = 25, intercept = TRUE))[, 1:25]
-  fit <- inla(y ~ -1 + f(k, model = "rw1", constr = FALSE), data = list(y = d$y, k = 1:25), control.predictor = list(A = basis))
+  fit <- inla(y ~ -1 + f(k, model = "rw1", constr = FALSE),
+    data = list(y = d$y, k = 1:25), control.predictor = list(A = basis)
+  )
   expect_printed(fit$summary.linear.predictor[1:3, ], c(-0.081, -0.019, 0.020), c(0.147, 0.096, 0.090))
 })
 
@@ -51,7 +54,8 @@ test_that("classical error reproduces the simulated regression", {
   free <- gamma_prior(10, 10, initial = 0, fixed = FALSE)
   hyper <- list(beta = list(param = c(0, 1e-4)), prec.u = free, prec.x = free)
   fit <- inla(y ~ f(w, model = "mec", scale = d, values = w, hyper = hyper),
-    data = book_data("sim_mec"), control.family = list(hyper = list(prec = free)), control.fixed = list(prec.intercept = 1e-4)
+    data = book_data("sim_mec"), control.family = list(hyper = list(prec = free)),
+    control.fixed = list(prec.intercept = 1e-4)
   )
   expect_printed(fit$summary.hyperpar[2, ], 5.151, 0.474, within = 0.25, spread = 0.1)
   expect_near(fit$summary.hyperpar$mean[-2], c(0.98, 1.053, 1.231), 0.05)
@@ -99,7 +103,8 @@ test_that("a functional analysis of variance follows the tracts' mean curves", {
   n <- nrow(y)
   visit <- match(d$visit, sort(unique(d$visit)))
   a <- cbind(1, incidence(visit)[, -1]) %x% diag(n)
-  data <- list(y = c(y), mean = c(1:n, rep(NA, 3 * n)), change = c(rep(NA, n), rep(1:n, 3)), later = rep(c(NA, 1:3), each = n))
+  data <- list(y = c(y), mean = c(1:n, rep(NA, 3 * n)), change = c(rep(NA, n), rep(1:n, 3)))
+  data$later <- rep(c(NA, 1:3), each = n)
   formula <- y ~ -1 + f(mean, model = "rw2", constr = FALSE, scale.model = TRUE) +
     f(change, model = "rw2", constr = FALSE, scale.model = TRUE, replicate = later)
   lincomb <- inla.make.lincombs(mean = diag(n), change = cbind(diag(n), 0 * diag(n), 0 * diag(n)))

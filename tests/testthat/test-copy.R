@@ -37,19 +37,31 @@ test_that("a copy has the labels, groups and replicates of its source", {
 })
 
 test_that("a copy of a bivariate effect gives a correlated slope", {
-  formula <- y ~ -1 + f(i, model = "iid2d", n = 10, initial = c(0, 0, 1), fixed = rep(TRUE, 3)) + f(i + 5, x, copy = "i")
+  formula <- y ~ -1 + f(i, model = "iid2d", n = 10, initial = c(0, 0, 1), fixed = rep(TRUE, 3)) +
+    f(i + 5, x, copy = "i")
   z <- cbind(incidence(d$i), d$x * incidence(d$i))
   expect_copied(known_noise(formula, d), dense_posterior(d$y, z, ar1_of(2, correlation_of(1)) %x% diag(5)), 1)
 })
 
 test_that("the tie does not depend on units", {
   at <- function(unit, size) {
-    fit <- lagom(I(unit * y) ~ -1 + f(i, rep(size, 30), hyper = held(prec = 2 * log(size / unit))) + f(j, size * x, copy = "i"),
+    hyper <- held(prec = 2 * log(size / unit))
+    fit <- lagom(I(unit * y) ~ -1 + f(i, rep(size, 30), hyper = hyper) + f(j, size * x, copy = "i"),
       data = d, control.family = list(hyper = held(prec = -2 * log(unit)))
     )
     unlist(fit$summary.linear.predictor[c("mean", "sd")]) / unit
   }
   for (units in list(c(1e-5, 1), c(1e5, 1), c(1, 1e5))) expect_near(at(units[1], units[2]), at(1, 1), 1e-5)
+})
+
+test_that("an estimated coefficient follows the units of its outcome", {
+  both <- two_outcomes()
+  formula <- y ~ -1 + outcome + f(own) + f(shared, copy = "own", fixed = FALSE, param = c(0, 1e-6))
+  beta <- function(unit) {
+    both$y[, 2] <- unit * both$y[, 2]
+    lagom(formula, c("poisson", "gaussian"), data = both)$summary.hyperpar$mean[3] / unit
+  }
+  expect_near(vapply(c(0.01, -0.1, 1, -10), beta, 0), rep(-1.5, 4), 0.1)
 })
 
 test_that("a copy that cancels a flat direction is improper", {

@@ -33,7 +33,8 @@ test_that("a fit with a design matrix is used like the same model without", {
   wanted <- list(dic = TRUE, waic = TRUE, cpo = TRUE)
   plain <- lagom(y ~ f(area), "poisson", data = counts, E = expected, weights = weight, control.compute = wanted)
   fit <- update(plain,
-    data = c(counts[c("y", "expected", "weight")], list(area = 1:6)), control.predictor = list(A = incidence(counts$area))
+    data = c(counts[c("y", "expected", "weight")], list(area = 1:6)),
+    control.predictor = list(A = incidence(counts$area))
   )
   for (field in c("summary.fixed", "summary.hyperpar", "dic", "waic", "cpo")) {
     expect_equal(fit[[field]], plain[[field]], tolerance = 1e-4)
@@ -45,6 +46,7 @@ test_that("a fit with a design matrix is used like the same model without", {
     function(fit) lagom_cv(fit, by = counts$time)$scores
   )
   for (use in uses) expect_equal(use(fit), use(plain), tolerance = 1e-3)
+  expect_no_condition(lagom_check(update(fit, . ~ f(area, model = "rw1"))))
   expect_slopes_of(fit)
   expect_sampler_agrees(fit)
   expect_refusal(predict(fit, data.frame(area = 1)), "unsupported", "add rows to `A`")
