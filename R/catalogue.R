@@ -14,7 +14,7 @@
 #' @export
 inla.models <- function() {
   if (is.null(machine$models)) {
-    models <- lapply(engine("models", list(), 1L), function(rows) unlist(lapply(rows, catalogue_entries), recursive = FALSE))
+    models <- lapply(engine("models", list(), 1L), function(rows) do.call(c, lapply(rows, catalogue_entries)))
     # These are rewritten in R, into models that the engine has.
     models$likelihood$coxph <- list(hyper = list(), link = "log")
     models$latent$linear <- list(hyper = list(), constr = FALSE)
@@ -61,11 +61,15 @@ inla.set.control.inla.default <- function() {
 
 #' @rdname control_defaults
 #' @export
-inla.set.control.compute.default <- function() read_controls(list())$compute
+inla.set.control.compute.default <- function() { # nolint: object_length_linter.
+  read_controls(list())$compute
+}
 
 #' @rdname control_defaults
 #' @export
-inla.set.control.predictor.default <- function() control_defaults("control.predictor", compute = FALSE)
+inla.set.control.predictor.default <- function() { # nolint: object_length_linter.
+  control_defaults("control.predictor", compute = FALSE)
+}
 
 #' @rdname control_defaults
 #' @export
@@ -79,7 +83,9 @@ inla.set.control.fixed.default <- function() {
 
 #' @rdname control_defaults
 #' @export
-inla.set.control.family.default <- function() list(hyper = NULL, link = "default")
+inla.set.control.family.default <- function() { # nolint: object_length_linter.
+  list(hyper = NULL, link = "default")
+}
 
 #' @rdname control_defaults
 #' @export
@@ -93,6 +99,8 @@ inla.set.control.mode.default <- function() control_defaults("control.mode", res
 
 #' @rdname control_defaults
 #' @export
-inla.set.control.hazard.default <- function() control_defaults("control.hazard", model = "rw1", constr = TRUE)
+inla.set.control.hazard.default <- function() { # nolint: object_length_linter.
+  control_defaults("control.hazard", model = "rw1", constr = TRUE)
+}
 
 control_defaults <- function(name, ...) check_control(list(...), name)

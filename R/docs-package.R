@@ -26,6 +26,8 @@
 #' | `pc.alphaw` | rate | Shrinks a Weibull shape to 1, the exponential distribution. |
 #' | `pc.dof` | u, alpha | Shrinks Student's t to the normal, with `P(dof < u) = alpha`. |
 #' | `pc.mgamma` | rate | Shrinks a negative binomial to the Poisson. `pc.gamma` is the same for `-theta`. |
+#' | `wishart1d` to `wishart5d`, `wishartkd` | r, R | The precision of correlated effects is Wishart; see [f()]. |
+#' | `mvnorm` | means, precision matrix | This `theta` and those after it are jointly normal. |
 #' | `flat` | | Constant in `theta`, and improper. |
 #'
 #' The rate of `pc` is set so that `P(phi < u) = alpha` on an unbounded scale. The prior then fades out beyond logit
@@ -99,6 +101,10 @@ NULL
 #' Under `T`, `gev`, the beta families and those with extra zeros, the posterior can have several peaks, above all when
 #' an effect rests on one or two rows. The Laplace method describes the peak that it reaches, and stops with an error
 #' if it reaches none. Check such a model with [lagom_check()] and `method = "mcmc"`.
+#'
+#' A shape that the data barely bound, such as `dof`, has a longer tail than its default marginal shows;
+#' `control.inla = list(int.strategy = "grid")` follows it. A hurdle model whose positive counts are all 1 says nothing
+#' of their mean, and needs a proper prior for the intercept.
 #' @seealso [survival_families] for censored times, and for `weibull` and `loglogistic`.
 #' @examples
 #' lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)$summary.hyperpar

@@ -15,6 +15,14 @@
 #' | `rw1` | increments have variance `gap / tau` | on | `prec` |
 #' | `rw2` | `tau` on second differences, weighted for uneven gaps | on | `prec` |
 #' | `ar1` | stationary, with marginal precision `tau` | off | `prec`; `rho`: `normal(0, 0.15)` |
+#' | `ar` | the same, with `order` lags | off | `prec`: `pc.prec(3, 0.01)`; `pacf1`, ...: `pc.cor0`, see below |
+#' | `ou` | marginal `tau`, correlation `exp(-phi gap)` | off | `prec`; `phi`, on the log scale: `normal(0, 0.2)` |
+#' | `seasonal` | `tau` on each sum of `season.length` successive values | off | `prec` |
+#' | `rw2d` | `tau` on the second differences of an `nrow` by `ncol` lattice | on | `prec` |
+#' | `iid1d` | `tau I` | off | `prec`: `wishart1d(2, 1e-4)` |
+#' | `iid2d` to `iid5d`, `iidkd` | `W %x% I`, see below | off | jointly Wishart |
+#' | `z` | `Z u`, where `u` has precision `tau C` | off | `prec` |
+#' | an object | from [inla.rgeneric.define()] | off | the function's own |
 #' | `car`, `besag` | `tau R` | on | `prec` |
 #' | `bym` | an `iid` plus a `car` effect | on | `prec.unstruct`, `prec.spatial`: `loggamma(1, 5e-4)` |
 #' | `bym2` | see below | on | `prec`: `pc.prec(1, 0.01)`; `phi`: `pc(0.5, 0.5)` |
@@ -31,6 +39,32 @@
 #'
 #' `bym2` is `(sqrt(1 - phi) v + sqrt(phi) u) / sqrt(tau)`, with `v` standard normal and `u` a scaled `car` effect. Both
 #' `bym` and `bym2` report two rows for each area: first the total effects, then the spatial parts.
+#'
+#' `ar` has up to 10 partial autocorrelations, each on the scale of `rho`. Their priors are `pc.cor0(0.5, alpha)`, with
+#' `alpha` falling from 0.5 by 0.1 a lag to 0.1. Giving `pacf1` the prior `mvnorm`, with `param` the means and then the
+#' precision matrix, sets them jointly.
+#'
+#' The nodes of `rw2d` run down each column in turn. Its edges are free; `cyclic = TRUE` joins them, and `bvalue = 0`
+#' takes the field to be zero beyond them. `scale.model` applies to `rw2d` and `seasonal` as to a walk.
+#'
+#' The index of `z` is a row of the matrix `Z`. It reports `Z u` and then `u`; `C` is the identity by default, and
+#' `constr` makes `u` sum to zero. Up to 500 rows the two parts are tied exactly. Beyond that, or if `precision` is
+#' given, they are tied with that precision (`1e8`), which suits a predictor of order one and a `Z` that is not nearly
+#' collinear. Otherwise pass `Z` as `control.predictor$A`.
+#'
+#' @section Correlated effects:
+#' `iid2d` to `iid5d`, and `iidkd` with an `order` up to 24, give each of `m` units `k` effects with the precision
+#' matrix `W`. They need `n = k m`, and effect `j` of unit `i` is node `(j - 1) m + i`. `constr` makes each of the `k`
+#' effects sum to zero.
+#'
+#' The hyperparameters of `iid2d` are the marginal precisions `prec1` and `prec2` and the correlation `cor`; the larger
+#' models have `prec3`, `cor12`, `cor13` and so on. Those of `iidkd` are the log diagonal of `W`'s lower Cholesky
+#' factor, and then its other entries by columns. Prefer it beyond two effects: every value of these gives a valid `W`.
+#' With few units and many effects, the Laplace marginals of the hyperparameters are too narrow; check them by MCMC.
+#'
+#' The prior is Wishart, proportional to `det(W)^((r - k - 1) / 2) exp(-tr(W R) / 2)`. It is set on the first
+#' hyperparameter, with `param` holding `r`, the diagonal of `R`, and its upper triangle by rows. By default `R` is the
+#' identity, and `r` is 4, 7, 11 and 16 for `wishart2d` to `wishart5d`, and 30 for `wishartkd`.
 #'
 #' @section Options:
 #' An option that the model does not use is an error.
@@ -62,6 +96,7 @@
 #' | `exchangeable` (default) | `rho = (exp(theta) - 1) / (exp(theta) + ngroup - 1)`: `normal(0, 0.2)` |
 #' | `exchangeablepos` | `rho`, on the logit scale: `pc.cor0(0.5, 0.5)` |
 #' | `ar1` | `rho`: `normal(0, 0.15)` |
+#' | `ar`, with `order` | `pacf1`, ... as for the term; `prec`, fixed at 1 |
 #' | `rw1`, `rw2`, `besag`, `iid` | `prec`, fixed at 1 |
 #'
 #' @section Conventions:

@@ -36,9 +36,7 @@ excursions.inla <- function(result.inla, name = "Predictor", ind = NULL, u, type
   name <- match_choice(name, names(contents), "name")
   type <- match_choice(if (!missing(type)) type, c(">", "<", "!="), "type")
   method <- match_choice(method, c("NIQC", "iNIQC", "NI", "QC", "EB"), "method")
-  if (missing(u) || !is_one_number(u)) abort("argument", "`u` must be one finite number.")
-  if (!is_one_number(alpha) || alpha < 0 || alpha > 1) abort("argument", "`alpha` must be one number from 0 to 1.")
-  if (!is_one_number(seed) || !is_whole(seed)) abort("argument", "`seed` must be one whole number.")
+  check_excursion_numbers(if (!missing(u)) u, alpha, seed)
   check_flag(u.link, "u.link")
   check_count(n.iter, "n.iter", least = 100L)
   size <- length(contents[[name]])
@@ -60,6 +58,12 @@ excursions.inla <- function(result.inla, name = "Predictor", ind = NULL, u, type
     mean = nodes$mean, vars = nodes$vars
   )
   lapply(result, function(values) replace(rep(NA_real_, size), ind, values))
+}
+
+check_excursion_numbers <- function(u, alpha, seed) {
+  if (!is_one_number(u)) abort("argument", "`u` must be one finite number.")
+  if (!is_one_number(alpha) || alpha < 0 || alpha > 1) abort("argument", "`alpha` must be one number from 0 to 1.")
+  if (!is_one_number(seed) || !is_whole(seed)) abort("argument", "`seed` must be one whole number.")
 }
 
 chosen_nodes <- function(ind, size) {

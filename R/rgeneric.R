@@ -118,6 +118,11 @@ flat_answer <- function(x, cmd) {
     if (length(x) && !is.numeric(x)) abort("argument", "it gave ", class(x)[1L], ", not numbers.")
     return(c(if (cmd == "Q") -1, as.double(x)))
   }
+  flat_matrix(x, both = cmd == "graph")
+}
+
+# The lower triangle is read if `both` are wanted, or if the upper one is empty.
+flat_matrix <- function(x, both) {
   if (is.matrix(x)) {
     at <- which(x != 0 | is.na(x))
     entries <- list(i = (at - 1L) %% nrow(x) + 1L, j = (at - 1L) %/% nrow(x) + 1L, x = x[at])
@@ -126,7 +131,7 @@ flat_answer <- function(x, cmd) {
     columns <- if (inherits(x, "dgTMatrix")) x@j + 1L else rep.int(seq_len(ncol(x)), diff(x@p))
     entries <- list(i = x@i + 1L, j = columns, x = x@x)
   }
-  keep <- cmd == "graph" | entries$i <= entries$j | !any(entries$i < entries$j & !entries$x %in% 0)
+  keep <- both | entries$i <= entries$j | !any(entries$i < entries$j & !entries$x %in% 0)
   upper <- c(pmin.int(entries$i, entries$j)[keep], pmax.int(entries$i, entries$j)[keep], entries$x[keep])
   as.double(c(if (nrow(x) == ncol(x)) nrow(x) else 0, upper))
 }

@@ -2,10 +2,12 @@
 
 # Returns the options as the engine reads them, with the number of nodes as `n`.
 numbered_options <- function(model, options, label) {
-  need <- function(name, meaning) options[[name]] %||% abort("argument", "In ", label, ": \"", model, "\" needs ", meaning, ".")
+  need <- function(name, meaning) {
+    options[[name]] %||% abort("argument", "In ", label, ": \"", model, "\" needs ", meaning, ".")
+  }
   size <- NULL
   if (model == "rw2d") {
-    for (name in c("nrow", "ncol")) check_count(need(name, "`nrow` and `ncol`, the size of its lattice"), name, most = 1e7)
+    for (name in c("nrow", "ncol")) check_count(need(name, "the lattice's `nrow` and `ncol`"), name, most = 1e7)
     size <- as.double(options[["nrow"]]) * options[["ncol"]]
   } else if (model == "z") {
     z <- need("Z", "`Z`, a matrix with a column for each effect")

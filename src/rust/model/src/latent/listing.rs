@@ -9,7 +9,10 @@ const SIZE: usize = 60;
 
 fn specimen(build: impl FnOnce(&Input) -> Result<Field>, names: &[&str], levels: &str) -> Result<Value> {
     let places: Vec<f64> = (1..=SIZE).map(|k| k as f64).collect();
-    let identity = |rows: usize| list!("i" => places[..rows].to_vec(), "j" => places[..rows].to_vec(), "x" => vec![1.0; rows], "rows" => rows);
+    let identity = |rows: usize| {
+        let at = || places[..rows].to_vec();
+        list!("i" => at(), "j" => at(), "x" => vec![1.0; rows], "rows" => rows)
+    };
     let ring = (0..SIZE).flat_map(|k| [places[(k + SIZE - 1) % SIZE], places[(k + 1) % SIZE]]).collect::<Vec<_>>();
     let options = list!(
         "graph" => list!("nnbs" => vec![2.0; SIZE], "nbs" => ring, "piece" => vec![1.0; SIZE]),

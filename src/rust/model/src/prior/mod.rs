@@ -74,7 +74,7 @@ impl Prior {
             match kind.trim().to_lowercase().as_str() {
                 "expression" => return standard::expression(text),
                 "table" => return standard::table(text),
-                "rprior" => fail!(Unsupported, "the prior \"rprior:\" is R-INLA's but is not supported. Use \"expression:\"."),
+                "rprior" => fail!(Unsupported, "R-INLA's \"rprior:\" is not supported. Use \"expression:\"."),
                 _ => fail!(Unsupported, "the prior \"{kind}:\" is not supported. Use \"expression:\" or \"table:\"."),
             }
         }
@@ -91,12 +91,17 @@ impl Prior {
         if let Some(row) = joint::find(name) {
             return Ok(row.arity.unwrap_or(usize::MAX));
         }
-        Ok(if name.contains(':') || Self::same(name, "none") { 0 } else { look_up("prior", name, TABLE, |row| row.names)?.param.len() })
+        Ok(if name.contains(':') || Self::same(name, "none") {
+            0
+        } else {
+            look_up("prior", name, TABLE, |row| row.names)?.param.len()
+        })
     }
 
     /// Whether two names mean one prior.
     pub fn same(a: &str, b: &str) -> bool {
-        fold(a) == fold(b) || TABLE.iter().any(|row| [a, b].iter().all(|name| row.names.iter().any(|known| fold(known) == fold(name))))
+        fold(a) == fold(b)
+            || TABLE.iter().any(|row| [a, b].iter().all(|name| row.names.iter().any(|known| fold(known) == fold(name))))
     }
 
     fn proper(log_density: impl Fn(f64) -> f64 + Send + Sync + 'static) -> Result<Self> {
