@@ -51,6 +51,7 @@ test_that("the fossils' excursion function is the sampler's, which is higher tha
   fit <- inla(sr ~ -1 + f(bin, model = "rw2", constr = FALSE, scale.model = TRUE), data = d)
   joint <- function(fit) excursions.inla(fit, "bin", u = 0.74, type = ">", seed = 1)$F
   set.seed(1)
-  expect_near(joint(fit), joint(update(fit, method = "mcmc")), 0.04)
+  # Two ages are almost equally probable, and either may rank first.
+  expect_near(sort(joint(fit)), sort(joint(update(fit, method = "mcmc"))), 0.025)
   expect_near(joint(fit)[1:3], c(0.0001, 0.0003, 0.021), 0.01)
 })
