@@ -65,7 +65,7 @@ NULL
 #' | `beta` | mean `mu`, shapes that sum to `scale * phi` | as `binomial` | `phi`: `loggamma(1, 0.1)` |
 #' | `betabinomial` | `Ntrials` trials with correlation `rho` | as `binomial` | `rho`: `normal(0, 0.4)` |
 #' | `tweedie` | mean `mu`, variance `phi * mu^p / scale` | log | `p`: `normal(0, 100)`; `phi`: `loggamma(100, 100)` |
-#' | `gpoisson` | mean `mu = E * exp(eta)`; see below | log | `phi`: `loggamma(1, 1)`; `p`: `normal(1, 100)`, fixed at 1 |
+#' | `gpoisson` | mean `E * exp(eta)`; see below | log | `phi`: `loggamma(1, 1)`; `p`: `normal(1, 100)`, fixed at 1 |
 #' | `xpoisson` | `poisson` for responses that need not be whole | log | |
 #' | `cenpoisson`, `cenpoisson2` | `poisson` with censored counts; see below | log | |
 #'
@@ -76,7 +76,7 @@ NULL
 #' `rho` and `prob` are logits, Tweedie's `p` is `qlogis(p - 1)`, `tail` and the `p` of `gpoisson` are themselves, and
 #' the others are logs. For `nbinomial`, `variant = 1` multiplies the size by `E`, and `variant = 2` by `scale`.
 #'
-#' The variance of `gpoisson` is `mu * (1 + phi * mu^(p - 1))^2`. The default priors of `tweedie` are R-INLA's, and hold
+#' The variance of `gpoisson` with mean `mu` is `mu * (1 + phi * mu^(p - 1))^2`. The default priors of `tweedie` hold
 #' `p` near 1.5 and `phi` near 1; widen them unless that is known.
 #'
 #' @section Extra zeros:

@@ -63,8 +63,9 @@ family_cases <- list(
     function(y, eta, h, d) stats::dgamma(y, h * d$scale, h * d$scale / exp(eta), log = TRUE), "scale"
   ),
   beta = family_case(
-    8, function(eta, h, d) stats::rbeta(length(eta), stats::plogis(eta) * h * d$scale, stats::plogis(-eta) * h * d$scale),
-    function(y, eta, h, d) {
+    8, function(eta, h, d) {
+      stats::rbeta(length(eta), stats::plogis(eta) * h * d$scale, stats::plogis(-eta) * h * d$scale)
+    }, function(y, eta, h, d) {
       stats::dbeta(y, stats::plogis(eta) * h * d$scale, stats::plogis(-eta) * h * d$scale, log = TRUE)
     }, "scale"
   ),
@@ -130,7 +131,7 @@ family_fit <- function(family, groups = 12L, size = 10L, h = case$h, change = id
   do.call(lagom, c(list(formula, family, data = d, control.family = case$control, ...), columns))
 }
 
-# The largest gap between two fits' means, in standard deviations, and between their standard deviations, as a log ratio.
+# The largest gap between two fits' means, in standard deviations, and between the logs of those deviations.
 family_gaps <- function(fit, sampled) {
   gaps <- function(a, b) c(max(abs(a$mean - b$mean) / b$sd), max(abs(log(a$sd / b$sd))))
   nodes <- function(fit) do.call(rbind, lapply(c(list(fit$summary.fixed), fit$summary.random), `[`, c("mean", "sd")))

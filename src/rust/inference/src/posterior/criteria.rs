@@ -70,6 +70,10 @@ impl Row<'_> {
     fn deviance(&self) -> Vec<f64> {
         let (row, at_mode) = (self.row, &self.likelihoods[0]);
         let mean: f64 = self.predictors.components(row).map(|part| part.weight * part.mean).sum();
+        // The modal hyperparameters may put the overall mean outside the support. Their own mean then stands in.
+        let own = self.predictors.parts[0].mean[row];
+        let outside = self.form.bounded && at_mode.kernel(row, mean) < at_mode.kernel(row, own) - 5.0;
+        let mean = if outside { own } else { mean };
         let saturated = |likelihood: &Conditional| likelihood.constant(row) + likelihood.saturated_kernel(row);
         let (plug_in, best) = (at_mode.constant(row) + at_mode.kernel(row, mean), saturated(at_mode));
         let (shape, sd) = (Skewed::new(self.predictors.skewness[row]), self.predictors.parts[0].sd[row]);

@@ -4,6 +4,7 @@ use rand_chacha::ChaCha8Rng;
 
 use super::poisson::Poisson;
 use super::{Input, Likelihood, Parameters};
+use crate::jet::{Jet, Real};
 use crate::special::{ln_gamma, poisson_cdf};
 use crate::{fail, Result};
 
@@ -62,9 +63,23 @@ fn censor(input: &Input, ends: impl Fn(usize) -> (f64, f64)) -> Result<Box<dyn L
     Ok(Box::new(Censored { intervals: counts.y.iter().enumerate().map(interval).collect(), counts }))
 }
 
-/// The log probability of an interval and its derivatives in the log mean. These are the cumulants of the count within
-/// the interval less the mean, and they are summed outwards from its likeliest value.
+/// The log probability of an interval and its derivatives in the log mean. A tail that is nearly certain goes through
+/// its complement, since a curvature lost in rounding would hide a predictor that runs away.
 fn interval_slopes((low, high): (f64, f64), log_mean: f64) -> [f64; 5] {
+    let rest = match log_mean.exp() {
+        mean if low == 0.0 && high.is_finite() && mean < high => (high + 1.0, f64::INFINITY),
+        mean if low > 0.0 && high.is_infinite() && mean > low => (0.0, low - 1.0),
+        _ => return summed_slopes((low, high), log_mean),
+    };
+    match summed_slopes(rest, log_mean) {
+        slopes if slopes[0] > -700.0 => Jet::from_derivatives(slopes).ln_1m_exp().derivatives(),
+        _ => [0.0; 5],
+    }
+}
+
+/// The derivatives are the cumulants of the count within the interval, less the mean. They are summed outwards from its
+/// likeliest value.
+fn summed_slopes((low, high): (f64, f64), log_mean: f64) -> [f64; 5] {
     let mean = log_mean.exp();
     let reach = 10.0 * mean.sqrt() + 40.0;
     if low <= (mean - reach).max(0.0) && high >= mean + reach || high.is_infinite() && mean.is_infinite() {

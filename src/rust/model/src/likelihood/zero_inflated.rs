@@ -1,5 +1,5 @@
-//! Counts with extra zeros. With probability `p` the response is zero; otherwise it follows a family of counts (type 1),
-//! or that family given that it is positive (type 0, the hurdle).
+//! Counts with extra zeros. With probability `p` the response is zero; otherwise it follows a family of counts
+//! (type 1), or that family given that it is positive (type 0, the hurdle).
 
 use rand::Rng;
 use rand_chacha::ChaCha8Rng;
