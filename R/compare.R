@@ -151,7 +151,8 @@ plot.lagom_comparison <- function(x, ...) {
       NA, xlim = range(values, band, finite = TRUE), ylim = c(0.5, length(labels) + 0.5), yaxt = "n", xlab = title, ylab = ""
     )
     graphics::rect(band[1L], 0, band[2L], length(labels) + 1, col = "grey93", border = NA)
-    graphics::abline(v = centre, h = seq_along(labels), lty = c(1L, rep(3L, length(labels))), col = "grey60")
+    graphics::abline(h = seq_along(labels), lty = 3L, col = "grey60")
+    graphics::abline(v = centre, col = "grey40")
     graphics::points(values, match(rows, labels), pch = 19L, col = grDevices::adjustcolor("#0072B2", 0.6))
     graphics::box()
   }

@@ -61,6 +61,14 @@ abbreviate_code <- function(e, width = 70L) {
   if (nchar(text) > width) paste0(substr(text, 1L, width - 3L), "...") else text
 }
 
+# all.vars(), without the names that follow `$` or `@`.
+free_names <- function(e) {
+  if (!is.call(e)) return(if (is.name(e)) as.character(e))
+  parts <- as.list(e)[-1L]
+  if (identical(e[[1L]], quote(`$`)) || identical(e[[1L]], quote(`@`))) parts <- parts[1L]
+  setdiff(unlist(lapply(parts, free_names)), "")
+}
+
 # The name under which an index is reported: a column's own name, without backticks.
 index_name <- function(e) if (is.name(e)) as.character(e) else deparse1(e)
 

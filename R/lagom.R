@@ -120,11 +120,11 @@ lagom <- function(formula, family = "gaussian", contrasts = NULL, data = NULL, q
   # Code that names no column of the data is the caller's to evaluate, wherever it was written.
   request$rows <- sapply(row_arguments, simplify = FALSE, function(name) {
     code <- eval(call("substitute", as.name(name)), here)
-    if (is.null(code) || any(all.vars(code) %in% names(data))) return(code)
+    if (is.null(code) || any(free_names(code) %in% names(data))) return(code)
     tryCatch(here[[name]], error = function(e) evaluate_column(code, data, environment(formula), name))
   })
   # Through a wrapper's dots, the code was written beside the formula rather than in the calling frame.
-  variables <- setdiff(unlist(lapply(Filter(is.language, request$rows), all.vars)), names(data))
+  variables <- setdiff(unlist(lapply(Filter(is.language, request$rows), free_names)), names(data))
   if (!all(vapply(variables, exists, NA, envir = request$env))) request$env <- environment(formula) %||% request$env
   others <- setdiff(names(formals(lagom)), c("...", row_arguments))
   fit_request(sapply(others, get, envir = here, simplify = FALSE), request)

@@ -32,6 +32,8 @@ These methods give a fit's draws in other packages' formats. Variables are named
 }
 \examples{
 fit <- lagom(dist ~ speed, data = cars, method = "mcmc")
-if (requireNamespace("posterior", quietly = TRUE)) posterior::summarise_draws(posterior::as_draws_array(fit))
+if (requireNamespace("posterior", quietly = TRUE)) {
+  posterior::summarise_draws(posterior::as_draws_array(fit))
+}
 if (requireNamespace("loo", quietly = TRUE)) loo::loo(fit)
 }

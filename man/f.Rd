@@ -19,6 +19,14 @@ terms cannot share an index: copy the column.
    \code{rw1} \tab increments have variance \code{gap / tau} \tab on \tab \code{prec} \cr
    \code{rw2} \tab \code{tau} on second differences, weighted for uneven gaps \tab on \tab \code{prec} \cr
    \code{ar1} \tab stationary, with marginal precision \code{tau} \tab off \tab \code{prec}; \code{rho}: \code{normal(0, 0.15)} \cr
+   \code{ar} \tab the same, with \code{order} lags \tab off \tab \code{prec}: \code{pc.prec(3, 0.01)}; \code{pacf1}, ...: \code{pc.cor0}, see below \cr
+   \code{ou} \tab marginal \code{tau}, correlation \verb{exp(-phi gap)} \tab off \tab \code{prec}; \code{phi}, on the log scale: \code{normal(0, 0.2)} \cr
+   \code{seasonal} \tab \code{tau} on each sum of \code{season.length} successive values \tab off \tab \code{prec} \cr
+   \code{rw2d} \tab \code{tau} on the second differences of an \code{nrow} by \code{ncol} lattice \tab on \tab \code{prec} \cr
+   \code{iid1d} \tab \verb{tau I} \tab off \tab \code{prec}: \code{wishart1d(2, 1e-4)} \cr
+   \code{iid2d} to \code{iid5d}, \code{iidkd} \tab \code{W \%x\% I}, see below \tab off \tab jointly Wishart \cr
+   \code{z} \tab \verb{Z u}, where \code{u} has precision \verb{tau C} \tab off \tab \code{prec} \cr
+   an object \tab from \code{\link[=inla.rgeneric.define]{inla.rgeneric.define()}} \tab off \tab the function's own \cr
    \code{car}, \code{besag} \tab \verb{tau R} \tab on \tab \code{prec} \cr
    \code{bym} \tab an \code{iid} plus a \code{car} effect \tab on \tab \code{prec.unstruct}, \code{prec.spatial}: \code{loggamma(1, 5e-4)} \cr
    \code{bym2} \tab see below \tab on \tab \code{prec}: \code{pc.prec(1, 0.01)}; \code{phi}: \code{pc(0.5, 0.5)} \cr
@@ -27,6 +35,7 @@ terms cannot share an index: copy the column.
    \code{leroux} \tab the same \tab on \tab \code{prec}; \code{lambda}: \code{logitbeta(1, 1)} \cr
    \code{generic0} \tab \verb{tau C} \tab off \tab \code{prec} \cr
    \code{generic1} \tab \verb{tau (I - beta C / max(eigenvalues))} \tab off \tab \code{prec}; \code{beta}: \code{normal(0, 0.1)} \cr
+   \code{mec}, \code{meb} \tab a covariate's effect; see \link{measurement_error} \tab  \tab \code{beta}, \code{prec.u}; for \code{mec}, \code{mean.x}, \code{prec.x} \cr
    \code{linear} \tab a fixed effect \tab  \tab none; \code{mean.linear} (0) and \code{prec.linear} (0.001) set its prior \cr
 }
 
@@ -36,6 +45,34 @@ the logit for \code{phi}, \code{lambda} and \code{beta}, and \code{log((1 + rho)
 
 \code{bym2} is \verb{(sqrt(1 - phi) v + sqrt(phi) u) / sqrt(tau)}, with \code{v} standard normal and \code{u} a scaled \code{car} effect. Both
 \code{bym} and \code{bym2} report two rows for each area: first the total effects, then the spatial parts.
+
+\code{ar} has up to 10 partial autocorrelations, each on the scale of \code{rho}. Their priors are \code{pc.cor0(0.5, alpha)}, with
+\code{alpha} falling from 0.5 by 0.1 a lag to 0.1. Giving \code{pacf1} the prior \code{mvnorm}, with \code{param} the means and then the
+precision matrix, sets them jointly.
+
+The nodes of \code{rw2d} run down each column in turn. Its edges are free; \code{cyclic = TRUE} joins them, and \code{bvalue = 0}
+takes the field to be zero beyond them. \code{scale.model} applies to \code{rw2d} and \code{seasonal} as to a walk.
+
+The index of \code{z} is a row of the matrix \code{Z}. It reports \verb{Z u} and then \code{u}; \code{C} is the identity by default, and
+\code{constr} makes \code{u} sum to zero. Up to 500 rows the two parts are tied exactly. Beyond that, or if \code{precision} is
+given, they are tied with that precision (\code{1e8}), which suits a predictor of order one and a \code{Z} that is not nearly
+collinear. Otherwise pass \code{Z} as \code{control.predictor$A}.
+}
+
+\section{Correlated effects}{
+
+\code{iid2d} to \code{iid5d}, and \code{iidkd} with an \code{order} up to 24, give each of \code{m} units \code{k} effects with the precision
+matrix \code{W}. They need \verb{n = k m}, and effect \code{j} of unit \code{i} is node \verb{(j - 1) m + i}. \code{constr} makes each of the \code{k}
+effects sum to zero.
+
+The hyperparameters of \code{iid2d} are the marginal precisions \code{prec1} and \code{prec2} and the correlation \code{cor}; the larger
+models have \code{prec3}, \code{cor12}, \code{cor13} and so on. Those of \code{iidkd} are the logs of the diagonal of \code{W}'s lower Cholesky
+factor, and then its other entries by columns. Prefer it beyond two effects: every value of these gives a valid \code{W}.
+With few units and many effects, the Laplace marginals of the hyperparameters are too narrow; check them by MCMC.
+
+The prior is Wishart, proportional to \verb{det(W)^((r - k - 1) / 2) exp(-tr(W R) / 2)}. It is set on the first
+hyperparameter, with \code{param} holding \code{r}, the diagonal of \code{R}, and its upper triangle by rows. By default \code{R} is the
+identity, and \code{r} is 4, 7, 11 and 16 for \code{wishart2d} to \code{wishart5d}, and 30 for \code{wishartkd}.
 }
 
 \section{Options}{
@@ -57,6 +94,7 @@ default counts only the constraints, so give it when \code{Cmatrix} has a larger
 \item \code{diagonal}: a number added to the diagonal of the precision.
 \item \code{replicate}, \code{nrep}: each row's copy, and the number of copies. Copies are independent and share hyperparameters.
 \item \code{group}, \code{ngroup}, \code{control.group}: the same for dependent copies; see below.
+\item \code{copy}: the name of another term, to use a multiple of its effects in place of a \code{model}; see \link{copy}.
 \item \code{cdf}: points at which to report each effect's distribution function.
 }
 }
@@ -70,6 +108,7 @@ and results list one copy after another. \code{control.group} takes \code{model}
    \code{exchangeable} (default) \tab \code{rho = (exp(theta) - 1) / (exp(theta) + ngroup - 1)}: \code{normal(0, 0.2)} \cr
    \code{exchangeablepos} \tab \code{rho}, on the logit scale: \code{pc.cor0(0.5, 0.5)} \cr
    \code{ar1} \tab \code{rho}: \code{normal(0, 0.15)} \cr
+   \code{ar}, with \code{order} \tab \code{pacf1}, ... as for the term; \code{prec}, fixed at 1 \cr
    \code{rw1}, \code{rw2}, \code{besag}, \code{iid} \tab \code{prec}, fixed at 1 \cr
 }
 }

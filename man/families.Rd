@@ -13,15 +13,64 @@ The \code{family} of \code{\link[=lagom]{lagom()}}, in which case and dots do no
    \code{poisson} \tab mean \code{E * exp(eta)} \tab log \tab  \cr
    \code{binomial} \tab successes in \code{Ntrials} \tab logit, probit, cloglog \tab  \cr
    \code{nbinomial} \tab mean \code{mu = E * exp(eta)}, variance \code{mu + mu^2 / size} \tab log \tab \code{size}: \code{pc.mgamma(7)} \cr
+   \code{T} \tab t about \code{eta}, variance \code{1 / (scale * tau)} \tab identity \tab \code{prec} as above; \code{dof}: \code{pc.dof(15, 0.5)} \cr
+   \code{lognormal} \tab \code{log(y)} has mean \code{eta}, precision \code{scale * tau} \tab identity \tab \code{prec} as above \cr
+   \code{gev} \tab extreme values; see below \tab identity \tab \code{prec} as above; \code{tail}: \code{normal(0, 25)} \cr
+   \code{gamma} \tab mean \code{exp(eta)}, shape \code{scale * phi} \tab log \tab \code{prec}: \code{loggamma(1, 0.01)} \cr
+   \code{exponential} \tab rate \code{exp(eta)} \tab log \tab  \cr
+   \code{beta} \tab mean \code{mu}, shapes that sum to \code{scale * phi} \tab as \code{binomial} \tab \code{phi}: \code{loggamma(1, 0.1)} \cr
+   \code{betabinomial} \tab \code{Ntrials} trials with correlation \code{rho} \tab as \code{binomial} \tab \code{rho}: \code{normal(0, 0.4)} \cr
+   \code{tweedie} \tab mean \code{mu}, variance \code{phi * mu^p / scale} \tab log \tab \code{p}: \code{normal(0, 100)}; \code{phi}: \code{loggamma(100, 100)} \cr
+   \code{gpoisson} \tab mean \code{mu = E * exp(eta)}; see below \tab log \tab \code{phi}: \code{loggamma(1, 1)}; \code{p}: \code{normal(1, 100)}, fixed at 1 \cr
+   \code{xpoisson} \tab \code{poisson} for responses that need not be whole \tab log \tab  \cr
+   \code{cenpoisson}, \code{cenpoisson2} \tab \code{poisson} with censored counts; see below \tab log \tab  \cr
 }
 
 
 \code{E}, \code{Ntrials} and \code{scale} are 1 unless given, and an error for a family that does not use them. Fitted values
 include the offset, but not \code{E} or \code{Ntrials}. A row with no cases and \code{E = 0} adds nothing to the likelihood.
 
-\code{control.family} takes \code{link} and \code{hyper} (see \link{priors}); both hyperparameters are logs on the internal scale. For
-\code{nbinomial}, \code{variant = 1} multiplies the size by \code{E}, and \code{variant = 2} by \code{scale}.
+\code{control.family} takes \code{link} and \code{hyper} (see \link{priors}); on the internal scale \code{dof} is \code{log(dof - 2)},
+\code{rho} and \code{prob} are logits, Tweedie's \code{p} is \code{qlogis(p - 1)}, \code{tail} and the \code{p} of \code{gpoisson} are themselves, and
+the others are logs. For \code{nbinomial}, \code{variant = 1} multiplies the size by \code{E}, and \code{variant = 2} by \code{scale}.
+
+The variance of \code{gpoisson} is \code{mu * (1 + phi * mu^(p - 1))^2}. The default priors of \code{tweedie} are R-INLA's, and hold
+\code{p} near 1.5 and \code{phi} near 1; widen them unless that is known.
 }
+\section{Extra zeros}{
+
+\code{zeroinflatedpoisson1}, \code{zeroinflatednbinomial1}, \code{zeroinflatedbinomial1} and \code{zeroinflatedbetabinomial1} give zero
+with probability \code{prob}, and otherwise follow the family in their name. The same names ending in \code{0} are hurdle
+models, in which that family is conditioned on a positive count. \code{prob} follows the family's own hyperparameter, and
+has the prior \code{normal(-1, 0.2)}. Fitted values are those of the family in the name; the mean of the response is
+\code{fitted(fit, "observation")}.
+}
+
+\section{Censored counts}{
+
+With \code{cenpoisson} and \code{control.family = list(cenpoisson.I = c(low, high))}, a response from \code{low} to \code{high} says only
+that the count lies in that range; give a suppressed count any value in it. \code{high} may be \code{Inf}. \code{cenpoisson2} takes
+a range for each row, from the response \code{inla.mdata(y, low, high)}, where \code{low = Inf} censors nothing. The PIT of a
+censored row is the middle of its range's probability, and predictions are of uncensored counts.
+}
+
+\section{Extreme values}{
+
+The distribution function of \code{gev} is \code{exp(-(1 + tail * sqrt(scale * tau) * (y - eta))^(-1 / tail))}, with \code{tail}
+above -1. R-INLA's internal scale for it is \code{tail / gev.scale.xi}; here that option is accepted, and has nothing to
+change. Priors and \code{initial} are for \code{tail} itself in both.
+}
+
+\section{Likelihoods that are not log-concave}{
+
+Under \code{T}, \code{gev}, the beta families and those with extra zeros, the posterior can have several peaks, above all when
+an effect rests on one or two rows. The Laplace method describes the peak that it reaches, and stops with an error
+if it reaches none. Check such a model with \code{\link[=lagom_check]{lagom_check()}} and \code{method = "mcmc"}.
+}
+
 \examples{
 lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)$summary.hyperpar
+}
+\seealso{
+\link{survival_families} for censored times, and for \code{weibull} and \code{loglogistic}.
 }

@@ -21,5 +21,10 @@ Fits latent Gaussian models, such as space-time disease maps and generalised lin
 \author{
 \strong{Maintainer}: The lagom authors \email{maintainers@lagom.example} [copyright holder]
 
+Other contributors:
+\itemize{
+  \item The authors of the bundled Rust crates (see inst/COPYRIGHTS) [contributor, copyright holder]
+}
+
 }
 \keyword{internal}

@@ -30,7 +30,8 @@ lagom(
   graph = NULL,
   method = "laplace",
   control.mcmc = list(),
-  na.covariates = "error"
+  na.covariates = "error",
+  control.hazard = list()
 )
 
 inla(...)
@@ -39,7 +40,7 @@ inla(...)
 \item{formula}{A formula: the response, then R's usual fixed effects and \code{offset()}, plus \code{\link[=f]{f()}} and \code{\link[=st]{st()}} terms.
 Variables are looked up in \code{data}, then in the formula's environment. Rows whose response is \code{NA} are predicted.}
 
-\item{family}{Text: one of the \link{families}.}
+\item{family}{Text: one of the \link{families}, or several; see \link{likelihoods}.}
 
 \item{contrasts}{A list of contrasts for factors, as in \code{\link[stats:model.matrix]{stats::model.matrix()}}.}
 
@@ -63,9 +64,11 @@ once rather than on access. \code{config} is accepted, but every fit can be samp
 
 \item{control.predictor}{A list. \code{link}: the family's number, for the rows without a response whose fitted value
 should be on the response scale, and \code{NA} for the others. \code{cdf}: points at which to report the linear predictor's
-distribution function. \code{compute} is accepted, but predictors are always computed.}
+distribution function. \code{compute} is accepted, but predictors are always computed.
+\code{A}: a matrix that the predictor is multiplied by; see \link{projection}.}
 
-\item{control.family}{A list: \code{link} (or \code{control.link$model}), \code{variant}, and \code{hyper} or its shorthands as in \code{\link[=f]{f()}}.}
+\item{control.family}{A list: \code{link} (or \code{control.link$model}), \code{variant}, and \code{hyper} or its shorthands as in \code{\link[=f]{f()}}.
+With several families, a list of such lists.}
 
 \item{control.inla}{A list.
 \itemize{

@@ -45,7 +45,9 @@ set.seed(1)
 counts <- expand.grid(area = 1:12, year = 2011:2018, expected = 40)
 counts$deaths <- rpois(96, 40 * exp(0.3 * sin(counts$area / 2) + 0.05 * (counts$year - 2014)))
 counts$region <- ifelse(counts$area <= 6, "north", "south")
-fit <- lagom(deaths ~ f(area) + f(year, model = "rw1"), family = "poisson", E = expected, data = counts)
+fit <- lagom(
+  deaths ~ f(area) + f(year, model = "rw1"), family = "poisson", E = expected, data = counts
+)
 lagom_aggregate(fit, "region", threshold = 1)
 lagom_aggregate(fit, "year")
 }

@@ -66,7 +66,9 @@ set.seed(1)
 ring <- data.frame(from = 1:12, to = c(2:12, 1))
 counts <- expand.grid(area = 1:12, year = 2011:2018, expected = 40)
 counts$deaths <- rpois(96, 40 * exp(0.08 * sin(counts$area / 2) * (counts$year - 2011)))
-battery <- lagom_battery(deaths ~ 1, counts, "area", "year", family = "poisson", E = expected, graph = ring)
+battery <- lagom_battery(
+  deaths ~ 1, counts, "area", "year", family = "poisson", E = expected, graph = ring
+)
 battery
 battery$best$summary.hyperpar
 }

@@ -45,7 +45,9 @@ of the 'future' package; see \link{lagom_parallel}.
 set.seed(1)
 counts <- expand.grid(area = 1:12, year = 2011:2018, expected = 40)
 counts$deaths <- rpois(96, 40 * exp(0.3 * sin(counts$area / 2) + 0.05 * (counts$year - 2014)))
-fit <- lagom(deaths ~ f(area) + f(year, model = "rw1"), family = "poisson", E = expected, data = counts)
+fit <- lagom(
+  deaths ~ f(area) + f(year, model = "rw1"), family = "poisson", E = expected, data = counts
+)
 lagom_cv(fit)
 lagom_cv(fit, by = "area", folds = 4)
 lagom_cv(fit, by = "future", horizon = 2)

@@ -58,7 +58,9 @@ A model matches areas by name where the graph has names, and otherwise by positi
 Graphs are limited to 2 million areas and 50 million neighbour entries, and files to 256 MB.
 }
 \examples{
-lagom_graph(data.frame(from = c("Lugo", "Lugo", "Ourense"), to = c("Ourense", "Pontevedra", "Pontevedra")))
+lagom_graph(
+  data.frame(from = c("Lugo", "Lugo", "Ourense"), to = c("Ourense", "Pontevedra", "Pontevedra"))
+)
 lagom_graph(data.frame(from = 1:2, to = 2:3), n = 4)
 lagom_graph("3  1 1 2  2 2 1 3  3 1 2")
 

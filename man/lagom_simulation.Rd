@@ -28,8 +28,8 @@ slope, and reports no hyperparameters, since effects that are held have no true 
 \value{
 A list of class \code{lagom_simulation}.
 \itemize{
-\item \code{parameters}: a data frame with the \code{truth}, \code{bias}, its Monte Carlo error \code{se}, \code{rmse} and \code{coverage} of each fixed
-effect and hyperparameter that both models have. Precisions are given as standard deviations.
+\item \code{parameters}: a data frame with the \code{truth}, \code{bias}, its Monte Carlo error \code{se}, \code{rmse} and \code{coverage} of each
+fixed effect and hyperparameter that both models have. Precisions are given as standard deviations.
 \item \code{rows}: a data frame with the \code{bias}, \code{rmse} and \code{coverage} of each row's fitted value. With a log link, also
 \code{relative.bias} and \code{relative.rmse}.
 \item \code{estimates}: a matrix of the parameters' estimates, with a row for each data set that was fitted.

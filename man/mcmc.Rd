@@ -67,7 +67,9 @@ and predictors come from their mean, variance and skewness.
 
 \examples{
 set.seed(1)
-fit <- lagom(count ~ f(spray, model = "iid"), family = "poisson", data = InsectSprays, method = "mcmc")
+fit <- lagom(
+  count ~ f(spray, model = "iid"), family = "poisson", data = InsectSprays, method = "mcmc"
+)
 fit$diagnostics$ess.bulk[1:2]
 lagom_extend(fit, 1000)$diagnostics$ess.bulk[1:2]
 }

@@ -4,12 +4,7 @@
 \alias{plot.lagom}
 \title{Plot a fit}
 \usage{
-\method{plot}{lagom}(
-  x,
-  type = c("overview", "risk", "exceedance", "trend", "prior", "predictive", "trace"),
-  ...,
-  engine = NULL
-)
+\method{plot}{lagom}(x, type = "overview", ..., engine = NULL)
 }
 \arguments{
 \item{x}{A fit from \code{\link[=lagom]{lagom()}}.}

@@ -7,10 +7,11 @@
 \method{predict}{lagom}(
   object,
   newdata = NULL,
-  type = c("link", "response", "observation"),
+  type = "link",
   draws = NULL,
   quantiles = c(0.025, 0.5, 0.975),
   family = NULL,
+  times = NULL,
   ...
 )
 }
@@ -32,10 +33,10 @@ For the \link{survival_families}, \code{"survival"}, \code{"hazard"} and \code{"
 \item{family}{Numbers, for a fit with several families: the number of the one that the rows of \code{newdata} follow, or
 one for each row.}
 
-\item{...}{Unused.}
-
 \item{times}{Numbers: the times of a curve. By default, 50 steps up to the last time in the data. The result then has
 a row for each row of \code{newdata} and each time, times running fastest, and a summary starts with \code{row} and \code{time}.}
+
+\item{...}{Unused.}
 }
 \value{
 A data frame with a row for each row of \code{newdata}, and the columns \code{mean}, \code{sd}, \verb{0.025quant}, \verb{0.5quant}

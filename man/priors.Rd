@@ -19,6 +19,7 @@ alone keeps the default prior's family. Below, \code{theta} is the hyperparamete
    \code{pc.cor1} \tab u, alpha \tab Shrinks a correlation to 1, with \code{P(rho > u) = alpha}. \cr
    \code{pc} \tab u, alpha \tab Shrinks the \code{phi} of \code{bym2} to 0; see below. \cr
    \code{pc.alphaw} \tab rate \tab Shrinks a Weibull shape to 1, the exponential distribution. \cr
+   \code{pc.dof} \tab u, alpha \tab Shrinks Student's t to the normal, with \code{P(dof < u) = alpha}. \cr
    \code{pc.mgamma} \tab rate \tab Shrinks a negative binomial to the Poisson. \code{pc.gamma} is the same for \code{-theta}. \cr
    \code{flat} \tab  \tab Constant in \code{theta}, and improper. \cr
 }

@@ -4,7 +4,7 @@
 \alias{residuals.lagom}
 \title{Residuals of a fit}
 \usage{
-\method{residuals}{lagom}(object, type = c("response", "pearson", "deviance", "quantile"), ...)
+\method{residuals}{lagom}(object, type = "response", ...)
 }
 \arguments{
 \item{object}{A fit from \code{\link[=lagom]{lagom()}}.}
@@ -13,6 +13,9 @@
 \itemize{
 \item \code{"response"}: on the scale of the response.
 \item \code{"pearson"}: divided by the family's standard deviation.
+\item \code{"bayesian"}: the posterior mean of the Pearson residual.
+\item \code{"p.value"}: the posterior predictive probability that a replicate is no larger than the response. Values near 0
+or 1 mark rows that the model does not explain.
 \item \code{"deviance"}: the signed root of the row's deviance.
 \item \code{"quantile"}: the normal score of the family's distribution function (Dunn and Smyth's residual). For counts it
 is randomised within the jump, and follows \code{\link[=set.seed]{set.seed()}}.
@@ -23,13 +26,14 @@ is randomised within the jump, and follows \code{\link[=set.seed]{set.seed()}}.
 \item{...}{Unused.}
 }
 \value{
-Numbers: one for each row, \code{NA} where there is no response. Pearson and deviance residuals include the root
-of \code{weights}, as those of \code{\link[stats:glm]{stats::glm()}} do.
+Numbers: one for each row, \code{NA} where there is no response. Pearson, Bayesian and deviance residuals
+include the root of \code{weights}, as those of \code{\link[stats:glm]{stats::glm()}} do.
 }
 \description{
-Response residuals are the response less its posterior predictive mean, \code{fitted(object, "observation")}. The others
-are taken at the mean of the linear predictor and the mode of the hyperparameters. A flexible model follows its own
-data, so its residuals vary less than those of new data would; \code{\link[=lagom_cv]{lagom_cv()}} does not have that bias.
+Response residuals are the response less its posterior predictive mean, \code{fitted(object, "observation")}. Bayesian
+residuals and predictive p-values are averaged over the posterior too. The others are taken at the mean of the linear
+predictor and the mode of the hyperparameters. A flexible model follows its own data, so its residuals vary less than
+those of new data would; \code{\link[=lagom_cv]{lagom_cv()}} and the fit's \code{cpo$pit} do not have that bias.
 }
 \examples{
 fit <- lagom(breaks ~ wool + tension, family = "nbinomial", data = warpbreaks)

@@ -109,7 +109,7 @@ impl Engine<'_> {
         let cost = self.system.cost();
         let name = |method: &lagom_linalg::Method| {
             let kind = if method.dissection { "nested dissection" } else { "minimum degree" };
-            format!("{kind}{}", if method.blocked { " of blocks" } else { "" })
+            format!("{kind}{}", ["", " of blocks", " of crosswise blocks"][method.blocking.min(2)])
         };
         list!(
             "nodes" => self.model.size(),

@@ -64,9 +64,11 @@ pub(crate) fn fit(engine: &Engine, spec: &Reader) -> Result<Value> {
         "lincomb" => combinations.report(&(0..shape.combinations.len()).collect::<Vec<_>>(), probabilities),
         "hyper" => posterior::hyper_report(model, marginals, probabilities),
         "criteria" => settings.criteria.compute(engine, &predictors, &thetas, &cavities)?,
-        "fixed_covariance" => nodes.covariance(&order[model.size() - model.fixed.len()..], &shape.fixed_covariance),
+        "fixed_covariance" => nodes.covariance(&order[model.size() - model.fixed.len()..], |k| {
+            slices[k].fixed_covariance.as_ref().unwrap_or(&shape.fixed_covariance)
+        }),
         "lincomb_covariance" => shape.combination_covariance.as_ref().map(|within| {
-            combinations.covariance(&(0..shape.combinations.len()).collect::<Vec<_>>(), within)
+            combinations.covariance(&(0..shape.combinations.len()).collect::<Vec<_>>(), |_| within)
         }),
         "theta" => Value::columns(model.free.len(), slices.iter().map(|slice| &slice.theta[..])),
         "weights" => weights.clone(),

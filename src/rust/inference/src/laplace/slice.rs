@@ -22,6 +22,8 @@ pub(crate) struct Slice {
     pub combinations: Moments,
     /// Each predictor without its own row's data, if cross-validation is wanted.
     pub cavities: Moments,
+    /// That of the fixed effects, if the selected inverse holds it.
+    pub fixed_covariance: Option<Vec<f64>>,
     pub effective_parameters: f64,
 }
 
@@ -49,8 +51,14 @@ impl Gaussian<'_> {
             cavities: if settings.criteria.cpo { self.cavities(&eta) } else { Moments::default() },
             nodes: Moments::from_variances(mean, self.node_variances()),
             predictors: Moments::from_variances(eta, &self.variance),
+            fixed_covariance: self.fixed_covariance(),
             effective_parameters: dot(&self.factored, &self.variance),
         }
+    }
+
+    fn fixed_covariance(&self) -> Option<Vec<f64>> {
+        let nodes = || self.engine.model.fixed.iter().map(|&(_, node)| node as u32);
+        nodes().flat_map(|i| nodes().map(move |j| self.factor.covariance(i, j))).collect()
     }
 
     /// A short combination's variance is usually in the selected inverse; the others take a solve.

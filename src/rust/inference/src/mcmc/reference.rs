@@ -57,14 +57,15 @@ impl Reference {
                 [Err(error), _] | [_, Err(error)] if !survivable(error) => return Err(error.clone()),
                 [Ok(low), Ok(high)] => {
                     // A site of nearly no precision has a wild value, which only its own precision makes harmless.
-                    let slope = |(row, (low, high)): (usize, (&(f64, f64), &(f64, f64)))| {
+                    let slope = |row: usize| {
+ let (low, high): ((f64, f64), (f64, f64)) = (low[row], high[row]);
                         let steady =
                             (high.0 - low.0).abs() < 2.0 && (high.0 + low.0 - 2.0 * columns[row].0).abs() < 4.0;
                         let change =
                             |low: f64, high: f64, trusted: bool| if trusted { 0.5 * (high - low) } else { 0.0 };
                         (change(low.0, high.0, steady), change(low.1, high.1, steady || pivots.is_some()))
                     };
-                    let slopes: Vec<_> = low.iter().zip(high).enumerate().map(slope).collect();
+                    let slopes: Vec<_> = (0..rows).map(slope).collect();
                     columns.extend(slopes);
                 }
                 _ => columns.resize(columns.len() + rows, (0.0, 0.0)),

@@ -188,11 +188,14 @@ pub(super) fn summarise(engine: &Engine, run: &Run, settings: &Settings, control
     ))
 }
 
+/// A row's criteria from its number, its log likelihood at the centre, and its sums.
+type FromSums<'a> = dyn Fn(usize, f64, &[f64]) -> Vec<f64> + 'a;
+
 /// In the shape of [`posterior::Criteria::compute`]. CPO is a harmonic mean, and fails when few draws carry it.
 fn criteria(engine: &Engine, run: &Run, predictors: &[Marginal], n: f64) -> Value {
     let (model, ledger, sums) = (&engine.model, &run.ledger, pooled(run, |record| &record.rows));
     let at_mode = model.observations.given(&model.expand(&run.kernel.reference.theta));
-    let by_row = |width: usize, compute: &dyn Fn(usize, f64, &[f64]) -> Vec<f64>| {
+    let by_row = |width: usize, compute: &FromSums| {
         let one = |(row, sums): (usize, &[f64])| {
             if model.observations.weight(row) > 0.0 {
                 compute(row, ledger.log_likelihood[row], sums)

@@ -73,14 +73,17 @@ impl Mixture<'_> {
         self.summaries(links.par_iter().copied().enumerate(), probabilities)
     }
 
-    /// The covariance of the chosen elements, if their correlation within every part is that of `within`.
-    pub fn covariance(&self, chosen: &[usize], within: &[f64]) -> Value {
+    /// The covariance of the chosen elements. Within each part, their correlation is that of the matrix `within` it.
+    pub fn covariance<'w>(&self, chosen: &[usize], within: impl Fn(usize) -> &'w [f64]) -> Value {
         let (n, means): (_, Vec<f64>) = (chosen.len(), chosen.iter().map(|&i| self.marginal(i).mean).collect());
         let entry = |k: usize| {
             let (a, b) = (k / n, k % n);
-            let correlation = within[k] / (within[a * n + a] * within[b * n + b]).sqrt().max(f64::MIN_POSITIVE);
-            let pairs = self.components(chosen[a]).zip(self.components(chosen[b]));
-            pairs.map(|(x, y)| x.weight * (correlation * x.sd * y.sd + (x.mean - means[a]) * (y.mean - means[b]))).sum()
+            let of_part = |(part, (x, y)): (usize, (Component, Component))| {
+                let within = within(part);
+                let correlation = within[k] / (within[a * n + a] * within[b * n + b]).sqrt().max(f64::MIN_POSITIVE);
+                x.weight * (correlation * x.sd * y.sd + (x.mean - means[a]) * (y.mean - means[b]))
+            };
+            self.components(chosen[a]).zip(self.components(chosen[b])).enumerate().map(of_part).sum()
         };
         Value::Matrix(n, (0..n * n).map(entry).collect())
     }

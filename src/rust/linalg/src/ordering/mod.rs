@@ -31,8 +31,8 @@ pub struct Hints {
 pub struct Method {
     /// Nested dissection, or else approximate minimum degree.
     pub dissection: bool,
-    /// Whether it orders blocks rather than single nodes.
-    pub blocked: bool,
+    /// Which of the hinted blockings it orders, counted from one; zero for single nodes.
+    pub blocking: usize,
 }
 
 /// Orders a graph whose first `nodes` vertices are unknowns and whose others are constraint multipliers. Each
@@ -58,7 +58,7 @@ pub(crate) fn cheapest(graph: &Graph, nodes: usize, hints: &Hints) -> (Tree, Vec
         let order: Vec<u32> =
             coarse.iter().flat_map(|&g| groups.members(g as usize)).copied().chain(free as u32..nodes as u32).collect();
         let order = insert_after_neighbours(graph, order, nodes as u32..graph.size() as u32);
-        (Method { dissection, blocked: k > 0 }, Tree::new(graph, &order))
+        (Method { dissection, blocking: k }, Tree::new(graph, &order))
     };
     let mut candidates: Vec<_> = (0..contractions.len()).into_par_iter().map(|k| candidate(k, false)).collect();
     let flops: Vec<f64> = candidates.iter().map(|(_, tree)| tree.flops()).collect();
