@@ -22,7 +22,9 @@ pub(crate) fn run(engine: &Engine, spec: &Reader) -> Result<Value> {
     factor.update(&values)?;
     let (mut covariance, size) = (vec![0.0; values.len()], spec.count("dense")?.unwrap_or(0));
     let mut product = dense::product_workload(size, rayon::current_num_threads());
-    let side = |of: fn(&(u32, u32)) -> u32| model.pattern.entries.iter().map(|entry| f64::from(of(entry) + 1)).collect::<Vec<_>>();
+    let side = |of: fn(&(u32, u32)) -> u32| {
+        model.pattern.entries.iter().map(|entry| f64::from(of(entry) + 1)).collect::<Vec<_>>()
+    };
     Ok(list!(
         "factor" => time(&mut || _ = factor.update(&values)),
         "inverse" => time(&mut || factor.selected_inverse(&mut covariance)),

@@ -68,15 +68,18 @@ pub(crate) fn with(spec: &Reader, monitor: &Monitor, task: impl FnOnce(&Engine) 
         Err(lagom_linalg::Error::NotPositive) => {
             fail!(Argument, "A prior precision is not positive semi-definite. Check each `Cmatrix`.")
         }
-        Err(lagom_linalg::Error::TooLarge(nonzeros)) if model.hints.most_nonzeros.is_some_and(|most| nonzeros > most) => {
- return refuse(tables + 2.0 * BYTES_PER_NONZERO * nonzeros as f64)
-}
+        Err(lagom_linalg::Error::TooLarge(nonzeros))
+            if model.hints.most_nonzeros.is_some_and(|most| nonzeros > most) =>
+        {
+            return refuse(tables + 2.0 * BYTES_PER_NONZERO * nonzeros as f64)
+        }
         other => other?,
     };
     let most_workers = {
- // One more is held at the mode. Past two workers, only a modest share of the memory is worth their speed.
- let room = |bytes: f64| bytes / (BYTES_PER_NONZERO * system.cost().nonzeros as f64) - 1.0;
- room(memory - tables).min(room(4e9).max(2.0)).max(1.0) as usize };
+        // One more is held at the mode. Past two workers, only a modest share of the memory is worth their speed.
+        let room = |bytes: f64| bytes / (BYTES_PER_NONZERO * system.cost().nonzeros as f64) - 1.0;
+        room(memory - tables).min(room(4e9).max(2.0)).max(1.0) as usize
+    };
     task(&Engine { model, system, monitor, warning, most_workers })
 }
 

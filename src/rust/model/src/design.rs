@@ -29,7 +29,8 @@ impl Design {
         let pairs: usize = (0..sparse.height()).map(|row| triangle(sparse.columns(row).len())).sum();
         let mut crossing = vec![0; sparse.width()];
         crossed.iter().enumerate().for_each(|(k, &node)| crossing[node as usize] = pairs + k * dense_width);
-        let by_column = (0..dense_width).map(|k| dense.iter().skip(k).step_by(dense_width).copied().collect()).collect();
+        let by_column =
+            (0..dense_width).map(|k| dense.iter().skip(k).step_by(dense_width).copied().collect()).collect();
         Self { by_column, corner: pairs + crossed.len() * dense_width, sparse, dense, dense_width, crossing, crossed }
     }
 
@@ -72,7 +73,12 @@ impl Design {
         self.sparse.multiply(x, out);
         vectorised(
             #[inline(always)]
-            || self.by_column.iter().zip(&x[self.first_dense()..]).for_each(|(column, &effect)| axpy(out, effect, column)),
+            || {
+                self.by_column
+                    .iter()
+                    .zip(&x[self.first_dense()..])
+                    .for_each(|(column, &effect)| axpy(out, effect, column))
+            },
         );
     }
 
@@ -81,7 +87,12 @@ impl Design {
         self.sparse.add_transposed(v, out);
         vectorised(
             #[inline(always)]
-            || self.by_column.iter().zip(&mut out[self.first_dense()..]).for_each(|(column, out)| *out += dot(column, v)),
+            || {
+                self.by_column
+                    .iter()
+                    .zip(&mut out[self.first_dense()..])
+                    .for_each(|(column, out)| *out += dot(column, v))
+            },
         );
     }
 

@@ -70,7 +70,10 @@ impl Settings {
         };
         let (coupled, criteria) = (model.observations.is_coupled(), Criteria::new(&control)?);
         if coupled && (control.flag("correct")? == Some(true) || criteria.deviance || criteria.cpo) {
-            fail!(Unsupported, "This family reads several predictors at once, which rules out `correct = TRUE` and criteria by row.");
+            fail!(
+                Unsupported,
+                "This family reads several predictors at once, which rules out `correct = TRUE` and criteria by row."
+            );
         }
         Ok(Self {
             strategy,

@@ -137,7 +137,8 @@ impl<'e> Walker<'e> {
         &mut self,
         kernel: &Kernel,
         position: &mut Position,
-        log_weight: &mut f64, lean: f64,
+        log_weight: &mut f64,
+        lean: f64,
         rng: &mut ChaCha8Rng,
     ) -> Result<f64> {
         let kept = if kernel.stride < 1.0 { (1.0 - kernel.stride * kernel.stride).sqrt() } else { lean };

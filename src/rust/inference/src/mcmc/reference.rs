@@ -58,7 +58,7 @@ impl Reference {
                 [Ok(low), Ok(high)] => {
                     // A site of nearly no precision has a wild value, which only its own precision makes harmless.
                     let slope = |row: usize| {
- let (low, high): ((f64, f64), (f64, f64)) = (low[row], high[row]);
+                        let (low, high): ((f64, f64), (f64, f64)) = (low[row], high[row]);
                         let steady =
                             (high.0 - low.0).abs() < 2.0 && (high.0 + low.0 - 2.0 * columns[row].0).abs() < 4.0;
                         let change =

@@ -96,7 +96,9 @@ impl Run {
         let ledger = plan.ledger(engine, &kernel.reference, criteria);
         let begin = |walker: &mut Walker, k: usize| {
             let position = walker.disperse(&kernel, &mut plan.rng(k, 0))?;
-            Ok(Chain { number: k, iteration: 0,
+            Ok(Chain {
+                number: k,
+                iteration: 0,
                 position,
                 tally: Tally::default(),
                 window: Vec::new(),
@@ -209,7 +211,7 @@ impl Run {
             field.resize(engine.system.noise_size(), 0.0);
             Ok(Chain {
                 number: chain.count("number")?.unwrap_or(0),
- iteration: chain.count("iteration")?.unwrap_or(0),
+                iteration: chain.count("iteration")?.unwrap_or(0),
                 position: Position { hyper: read("hyper")?, field },
                 tally: Tally::from_slice(&read("tally")?),
                 window: read("window")?,
@@ -249,7 +251,8 @@ impl Chain {
         }
         let (mut x, mut eta) = (Vec::new(), Vec::new());
         while self.iteration < until {
-            let (position, outcome) = walker.step(kernel, &self.position, &mut plan.rng(self.number, self.iteration + 1))?;
+            let (position, outcome) =
+                walker.step(kernel, &self.position, &mut plan.rng(self.number, self.iteration + 1))?;
             (self.position, self.iteration) = (position, self.iteration + 1);
             self.tally.count(&outcome);
             if self.iteration <= plan.warmup {

@@ -165,7 +165,8 @@ pub(super) fn summarise(engine: &Engine, run: &Run, settings: &Settings, control
     let hyper: Vec<Tabulated> = traces[..d].iter().map(|draws| Tabulated::from_draws(draws)).collect();
     let shortest = run.chains.iter().map(|chain| chain.record.kept).filter(|&kept| kept > 0).min().unwrap_or(0);
     let level = |j: usize| {
-        assess(&chains_of(j).iter().filter_map(|chain| chain.get(..shortest)).map(<[f64]>::to_vec).collect::<Vec<_>>()).to_vec()
+        assess(&chains_of(j).iter().filter_map(|chain| chain.get(..shortest)).map(<[f64]>::to_vec).collect::<Vec<_>>())
+            .to_vec()
     };
     let slices = |columns: &[Vec<f64>]| covariance(&columns.iter().map(Vec::as_slice).collect::<Vec<_>>());
     let mut position = vec![0.0; n];

@@ -89,7 +89,9 @@ impl Symbolic {
             let packed = std::mem::take(&mut work.signed);
             if banded {
                 let bands = bands(panel.rb_mut()).into_par_iter().with_max_len(1);
-                bands.for_each(|(top, band)| Workspace::with(|work| self.update_band(batch, &packed, done, band, top, work)));
+                bands.for_each(|(top, band)| {
+                    Workspace::with(|work| self.update_band(batch, &packed, done, band, top, work))
+                });
             } else {
                 self.update_band(batch, &packed, done, panel.rb_mut(), 0, work);
             }
@@ -125,7 +127,9 @@ impl Symbolic {
             taken += 1;
             let source = &self.supernodes[link.source as usize];
             if self.is_blocked(link) {
-                for (column, sign) in source.values(done.values, done.base).chunks_exact(source.height).zip(&self.signs[source.columns()]) {
+                for (column, sign) in
+                    source.values(done.values, done.base).chunks_exact(source.height).zip(&self.signs[source.columns()])
+                {
                     packed.extend(column[link.from as usize..][..link.count as usize].iter().map(|value| sign * value));
                 }
             }
@@ -136,7 +140,15 @@ impl Symbolic {
     }
 
     /// Subtracts the contributions of `links` from the rows of a panel that start at `top`.
-    fn update_band(&self, links: &[Link], mut packed: &[f64], done: Done<'_>, mut band: MatMut<'_, f64>, top: usize, work: &mut Workspace) {
+    fn update_band(
+        &self,
+        links: &[Link],
+        mut packed: &[f64],
+        done: Done<'_>,
+        mut band: MatMut<'_, f64>,
+        top: usize,
+        work: &mut Workspace,
+    ) {
         for link in links {
             let (source, places) = (&self.supernodes[link.source as usize], self.places(link));
             let find = |row: usize| places.partition_point(|&place| (place as usize) < row);
@@ -199,11 +211,18 @@ impl Symbolic {
 ///
 /// Runs are short, and in safe code their bounds checks took as long as the product itself.
 fn subtract_scattered(mut band: MatMut<'_, f64>, top: usize, runs: &[Run], columns: &[u32], product: MatRef<'_, f64>) {
-    let inside = |run: &Run| run.to >= top && run.to - top + run.length <= band.nrows() && run.from + run.length <= product.nrows();
+    let inside = |run: &Run| {
+        run.to >= top && run.to - top + run.length <= band.nrows() && run.from + run.length <= product.nrows()
+    };
     assert!(runs.iter().all(inside) && columns.iter().all(|&j| (j as usize) < band.ncols()));
     assert!(columns.len() == product.ncols() && band.row_stride() == 1 && product.row_stride() == 1);
     let (out, part) = (band.rb_mut().as_ptr_mut(), product.as_ptr());
-    let pair = |j: usize| (out.wrapping_offset(columns[j] as isize * band.col_stride()), part.wrapping_offset(j as isize * product.col_stride()));
+    let pair = |j: usize| {
+        (
+            out.wrapping_offset(columns[j] as isize * band.col_stride()),
+            part.wrapping_offset(j as isize * product.col_stride()),
+        )
+    };
     vectorised(
         #[inline(always)]
         || {

@@ -84,7 +84,11 @@ fn amalgamate(tree: &Tree) -> Vec<Range<usize>> {
     let cut = |(columns, _): (Range<usize>, f64)| {
         // Panels this small are faster one column at a time.
         let small = columns.len() <= 3 && tree.count[columns.start] < 12;
-        let step = if small { 1 } else { columns.len().div_ceil(columns.len().div_ceil((tree.count[columns.start] as usize / 4).clamp(48, WIDEST))) };
+        let step = if small {
+            1
+        } else {
+            columns.len().div_ceil(columns.len().div_ceil((tree.count[columns.start] as usize / 4).clamp(48, WIDEST)))
+        };
         columns.clone().step_by(step).map(move |start| start..(start + step).min(columns.end))
     };
     merged.into_iter().flat_map(cut).collect()

@@ -64,7 +64,8 @@ pub(crate) fn cheapest(graph: &Graph, nodes: usize, hints: &Hints) -> (Tree, Vec
     let flops: Vec<f64> = candidates.iter().map(|(_, tree)| tree.flops()).collect();
     let least = flops.iter().copied().fold(f64::INFINITY, f64::min);
     // Blocks that are small beside their own graph, like a map's short time series, leave nothing to gain within them.
-    let small_blocks = |k: usize| flops[k] < 2.0 * least && (free as f64).powi(2) < (contractions[k].0.len() as f64).powi(3);
+    let small_blocks =
+        |k: usize| flops[k] < 2.0 * least && (free as f64).powi(2) < (contractions[k].0.len() as f64).powi(3);
     let promising = |&k: &usize| {
         let pays = least > 1e6 + DISSECTION_PAYS * contractions[k].1.adjacent.len() as f64;
         pays && if k == 0 { !(1..contractions.len()).any(small_blocks) } else { flops[k] < 10.0 * least }

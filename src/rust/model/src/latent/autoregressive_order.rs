@@ -80,10 +80,10 @@ impl Latent for Autoregression {
     fn precision(&self, theta: &[Dual], part: Part, out: &mut [f64]) {
         out.fill(0.0);
         let (mut stencil, mut log_weight): (Vec<Dual>, _) = (vec![1.0.into()], theta[0]);
-        for past in 0..=self.order {
+        for (past, &internal) in theta.iter().enumerate().take(self.order + 1) {
             if past > 0 {
                 stencil.push(0.0.into());
-                let partial = correlation(theta[past]);
+                let partial = correlation(internal);
                 stencil = stencil.iter().zip(stencil.iter().rev()).map(|(&a, &b)| a - partial * b).collect();
                 log_weight = log_weight - log_complement(theta[past]);
             }
