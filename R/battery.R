@@ -59,10 +59,8 @@ lagom_battery <- function(formula, data = NULL, area = NULL, time = NULL, space 
 }
 
 check_battery_axes <- function(formula, area, time, given) {
-  for (name in list(area, time)) {
-    if (!is.null(name) && !(is.character(name) && length(name) == 1L && isTRUE(nzchar(name, keepNA = TRUE)))) {
-      abort("argument", "`area` and `time` must each be the name of one column, as text.")
-    }
+  if (!all(vapply(Filter(Negate(is.null), list(area, time)), is_one_text, NA))) {
+    abort("argument", "`area` and `time` must each be the name of one column, as text.")
   }
   if (!is.list(formula) && is.null(c(area, time))) {
     abort("argument", "Give `area`, `time` or both, or make `formula` a list of formulas.")
@@ -86,17 +84,21 @@ listed_formulas <- function(formulas) {
   stats::setNames(formulas, make.unique(names))
 }
 
-crossed_formulas <- function(formula, area, time, space, time.model, types, scale.model) {
-  split_formula(formula)
-  check_flag(scale.model, "scale.model")
+battery_grid <- function(area, time, space, time.model, types) {
   types <- match_choices(types, c("none", "I", "II", "III", "IV"), "types")
   if (!all(vapply(list(space, time.model), function(x) is.character(x) && length(x) > 0L && !anyNA(x), NA))) {
     abort("argument", "`space` and `time.model` must name models, such as \"bym2\" and \"rw1\".")
   }
-  grid <- expand.grid(
+  expand.grid(
     type = if (length(area) && length(time)) types else "none", time = if (length(time)) unique(time.model) else NA,
     space = if (length(area)) unique(space) else NA, stringsAsFactors = FALSE
   )
+}
+
+crossed_formulas <- function(formula, area, time, space, time.model, types, scale.model) {
+  split_formula(formula)
+  check_flag(scale.model, "scale.model")
+  grid <- battery_grid(area, time, space, time.model, types)
   term <- function(kind, ...) {
     scaled <- scale.model && kind %in% c("car", "besag", "bym", "rw1", "rw2", "II", "III", "IV")
     as.call(c(list(...), if (scaled) list(scale.model = TRUE)))

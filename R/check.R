@@ -7,13 +7,14 @@
 #' * `approximation`: the next term of the expansion, which the fit left out, would move no hyperparameter by more than
 #'   a quarter of its posterior standard deviation.
 #' * `skewness`: no fixed effect is so skewed (beyond 0.7) that the correction for it is in doubt.
-#' * `tails`: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's own.
+#' * `tails`: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's.
 #'
-#' For an MCMC fit: `rhat` is at most 1.05, both effective sizes (`ess`) are at least 400, and there are no `divergences`.
+#' For an MCMC fit: `rhat` is at most 1.05, both effective sizes (`ess`) are at least 400, and there are no
+#' `divergences`.
 #'
 #' For both:
-#' * `second mode`: a search that starts with one term switched off finds no other peak holding over 5% of the posterior.
-#'   R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
+#' * `second mode`: a search that starts with one term switched off finds no other peak holding over 5% of the
+#'   posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
 #' * `cpo`: no leave-one-out value is flagged as unreliable, if they were computed.
 #' * The residuals show no autocorrelation in space or in time, if the model has a map or periods.
 #'
@@ -33,7 +34,8 @@ lagom_check <- function(fit) {
     if (is_sampled(fit)) mixing_checks(fit, least = 400) else approximation_checks(fit),
     mode_check(fit),
     if (!is.null(fit$cpo)) {
-      verdict("cpo", failures, failures == 0, c(failures, " leave-one-out values are unreliable."), "Refit without them with inla.cpo().")
+      finding <- c(failures, " leave-one-out values are unreliable.")
+      verdict("cpo", failures, failures == 0, finding, "Refit without them with inla.cpo().")
     },
     autocorrelation_checks(fit)
   )
@@ -58,7 +60,8 @@ print.lagom_check <- function(x, ...) {
 
 verdict <- function(check, value, ok, finding, next.step) {
   ok <- isTRUE(ok)
-  data.frame(check, value = unname(value), ok, finding = paste(finding, collapse = ""), next.step = if (ok) "" else next.step)
+  finding <- paste(finding, collapse = "")
+  data.frame(check, value = unname(value), ok, finding, next.step = if (ok) "" else next.step)
 }
 
 sample_instead <- "Refit with update(fit, method = \"mcmc\")."
@@ -85,12 +88,12 @@ approximation_checks <- function(fit) {
       sample_instead
     ),
     if (length(skewness)) {
-      finding <- c("The fixed effects' largest skewness is ", sprintf("%.2f", max(skewness)), worst(skewness, fit$names.fixed), ".")
+      finding <- c(sprintf("The largest skewness is %.2f", max(skewness)), worst(skewness, fit$names.fixed), ".")
       verdict("skewness", max(skewness), max(skewness) <= 0.7, finding, sample_instead)
     },
     if (length(facts$shape.errors)) {
       gap <- facts$shape.errors
-      finding <- c("The hyperparameters' marginals are within ", sprintf("%.2f", max(gap)), " of the grid's", worst(gap, labels), ".")
+      finding <- c(sprintf("The hyperparameters' marginals are up to %.2f off", max(gap)), worst(gap, labels), ".")
       verdict("tails", max(gap), max(gap) <= 0.1, finding, "Use inla.hyperpar(fit) for their full tails.")
     }
   )
@@ -110,9 +113,13 @@ mixing_checks <- function(fit, least) {
     "Run longer with lagom_extend(fit), or tighten the priors."
   }
   divergences <- sum(facts$divergences)
+  findings <- c(
+    sprintf("The largest R-hat is %.3f (%s).", max(rhat), names(which.max(rhat))),
+    sprintf("The least effective size is %.0f (%s).", min(ess), names(which.min(ess)))
+  )
   rbind(
-    verdict("rhat", max(rhat), max(rhat) <= 1.05, sprintf("The largest R-hat is %.3f (%s).", max(rhat), names(which.max(rhat))), longer),
-    verdict("ess", min(ess), min(ess) >= least, sprintf("The least effective size is %.0f (%s).", min(ess), names(which.min(ess))), longer),
+    verdict("rhat", max(rhat), max(rhat) <= 1.05, findings[1L], longer),
+    verdict("ess", min(ess), min(ess) >= least, findings[2L], longer),
     verdict(
       "divergences", divergences, divergences == 0, c(divergences, " transitions diverged."),
       "Lengthen `warmup`, or tighten the priors of effects that the data hardly bound."
@@ -136,9 +143,11 @@ mode_check <- function(fit) {
   gaps <- vapply(others, function(peak) max(abs(peak$theta - own$theta) / sqrt(diag(fit$misc$cov.intern)), 0), 0)
   shares <- vapply(others, function(peak) stats::plogis((peak$log_mass %||% -Inf) - own$log_mass), 0) * (gaps > 2)
   finding <- if (max(shares) > 0.05) {
-    sprintf("Another peak, in \"%s\", holds about %.0f%% of the posterior.", names(theta)[precisions][which.max(shares)], 100 * max(shares))
+    name <- names(theta)[precisions][which.max(shares)]
+    sprintf("Another peak, in \"%s\", holds about %.0f%% of the posterior.", name, 100 * max(shares))
   } else {
     "No second mode was found."
   }
-  verdict("second mode", max(shares), max(shares) <= 0.05, finding, "Give that precision a PC prior (\"pc.prec\") and refit.")
+  advice <- "Give that precision a PC prior (\"pc.prec\") and refit."
+  verdict("second mode", max(shares), max(shares) <= 0.05, finding, advice)
 }

@@ -1,5 +1,15 @@
 # Saves a run of MCMC as it goes, and takes it up again. `identity` is what must not change in between.
 
+checkpoint_settings <- function(control) {
+  path <- control$checkpoint
+  if (!is.null(path) && !(is_one_text(path) && dir.exists(dirname(path)) && !dir.exists(path))) {
+    abort("argument", "`control.mcmc$checkpoint` must be the path of a file in a folder that exists.")
+  }
+  pause <- control$checkpoint.seconds %||% 60
+  if (!is_one_number(pause) || pause <= 0) abort("argument", "`control.mcmc$checkpoint.seconds` must be positive.")
+  list(checkpoint = path, pause = pause)
+}
+
 write_checkpoint <- function(path, identity, run) {
   partial <- paste0(path, ".partial")
   saved <- structure(list(format.version = format_version, identity = identity, run = run), class = "lagom_checkpoint")
@@ -18,6 +28,7 @@ read_checkpoint <- function(path, identity, settings) {
   if (!inherits(saved, "lagom_checkpoint")) refuse("is not a checkpoint of lagom's, or is damaged")
   if (saved$format.version > format_version) refuse("was written by a newer version of lagom")
   if (!isTRUE(all.equal(saved$identity, identity, tolerance = 0))) refuse("belongs to another model, data or settings")
-  if (max(chain_values(saved$run, "iteration")) > settings$warmup + settings$iter) refuse("holds more than `iter` iterations")
+  done <- max(chain_values(saved$run, "iteration"))
+  if (done > settings$warmup + settings$iter) refuse("holds more than `iter` iterations")
   saved$run
 }

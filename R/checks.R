@@ -6,6 +6,8 @@ is_whole <- function(x) is.finite(x) & x == trunc(x)
 
 is_count <- function(x) is.numeric(x) && length(x) == 1L && is_whole(x) && x >= 1
 
+is_one_text <- function(x) is.character(x) && length(x) == 1L && isTRUE(nzchar(x, keepNA = TRUE))
+
 is_one_number <- function(x) is.numeric(x) && length(x) == 1L && is.finite(x)
 
 check_flag <- function(value, argument) {

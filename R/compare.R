@@ -28,15 +28,18 @@ lagom_compare <- function(a, b, names = NULL) {
   other <- if (all(fits)) fit_moments(b) else draw_moments(if (fits[1L]) b else a, if (fits[1L]) a else b, known, names)
   shared <- intersect(known$variable, other$variable)
   if (!length(shared)) {
-    abort("argument", "`a` and `b` have no variable in common. For draws, map ", enumerate(known$variable, 3L, TRUE), " in `names`.")
+    examples <- enumerate(known$variable, 3L, TRUE)
+    abort("argument", "`a` and `b` have no variable in common. For draws, map ", examples, " in `names`.")
   }
-  sides <- lapply(if (fits[1L]) list(known, other) else list(other, known), function(side) side[match(shared, side$variable), ])
+  sides <- if (fits[1L]) list(known, other) else list(other, known)
+  sides <- lapply(sides, function(side) side[match(shared, side$variable), ])
   table <- data.frame(
     variable = shared, part = known$part[match(shared, known$variable)], mean.a = sides[[1L]]$mean,
     mean.b = sides[[2L]]$mean, sd.a = sides[[1L]]$sd, sd.b = sides[[2L]]$sd
   )
   # Nodes that constraints fix have no spread to compare.
-  table <- table[which(pmax(table$sd.a, table$sd.b) > 1e-7 * stats::ave(table$sd.b, table$part) | table$part == "fixed"), ]
+  varies <- pmax(table$sd.a, table$sd.b) > 1e-7 * stats::ave(table$sd.b, table$part)
+  table <- table[which(varies | table$part == "fixed"), ]
   table$difference <- (table$mean.a - table$mean.b) / table$sd.b
   table$sd.ratio <- table$sd.a / table$sd.b
   structure(table, class = c("lagom_comparison", "data.frame"), row.names = seq_len(nrow(table)))
@@ -58,10 +61,10 @@ draw_columns <- function(draws) {
     require_package("posterior", "Comparing these draws")
     draws <- unclass(posterior::as_draws_matrix(draws))
   }
-  if (is.list(draws) && !is.data.frame(draws) && all(vapply(draws, is.matrix, NA))) draws <- do.call(rbind, lapply(draws, unclass))
   if (is.data.frame(draws)) draws <- as.matrix(draws[vapply(draws, is.numeric, NA)])
-  if (!is.matrix(draws) || !is.numeric(draws) || is.null(colnames(draws))) {
-    abort("argument", "Draws must be a coda or posterior object, or a numeric matrix with a named column for each variable.")
+  if (is.list(draws) && all(vapply(draws, is.matrix, NA))) draws <- do.call(rbind, lapply(draws, unclass))
+  if (!all(is.matrix(draws), is.numeric(draws), length(colnames(draws)) > 0L)) {
+    abort("argument", "Draws must be a coda or posterior object, or a numeric matrix with named columns.")
   }
   draws <- unclass(draws)
   stats::setNames(lapply(seq_len(ncol(draws)), function(j) draws[, j]), colnames(draws))
@@ -73,7 +76,8 @@ draw_moments <- function(draws, fit, known, map) {
   columns <- theirs
   for (name in names(map) %||% rep("", length(map))) {
     if (!name %in% c(known$variable, hyper, names(fit$summary.random))) {
-      abort("argument", "`names` maps \"", name, "\", which the fit does not have. ", suggest(name, c(hyper, known$part, fit$names.fixed)))
+      nearest <- suggest(name, c(hyper, known$part, fit$names.fixed))
+      abort("argument", "`names` maps \"", name, "\", which the fit does not have. ", nearest)
     }
     mapped <- mapped_columns(theirs, name, map[[name]], name %in% names(fit$summary.random))
     columns[names(mapped)] <- mapped
@@ -85,11 +89,14 @@ draw_moments <- function(draws, fit, known, map) {
 
 mapped_columns <- function(columns, name, source, is_term) {
   if (inherits(source, "formula")) {
-    return(stats::setNames(list(evaluate_column(source[[length(source)]], columns, environment(source), "names")), name))
+    derived <- evaluate_column(source[[length(source)]], columns, environment(source), "names")
+    return(stats::setNames(list(derived), name))
   }
-  if (!is.character(source) || length(source) != 1L) abort("argument", "Each element of `names` must be one name or a formula.")
+  if (!is_one_text(source)) abort("argument", "Each element of `names` must be one name or a formula.")
   found <- if (is_term) columns[startsWith(names(columns), paste0(source, "["))] else columns[names(columns) == source]
-  if (!length(found)) abort("argument", "The draws have no variable \"", source, "\". ", suggest(source, names(columns)))
+  if (!length(found)) {
+    abort("argument", "The draws have no variable \"", source, "\". ", suggest(source, names(columns)))
+  }
   if (!is_term) return(stats::setNames(found, name))
   # The first subscript runs fastest, as the area does in an interaction.
   subscripts <- do.call(rbind, strsplit(gsub("[^0-9,]", "", substring(names(found), nchar(source) + 1L)), ","))
@@ -100,7 +107,8 @@ mapped_columns <- function(columns, name, source, is_term) {
 
 # R-INLA's results do not say how a hyperparameter is transformed, but their two marginals are point for point.
 to_internal <- function(x, fit, j) {
-  transform <- fit$.posterior$transforms[[j]] %||% if (grepl("^log ", rownames(fit$internal.summary.hyperpar)[j], TRUE)) list(kind = "exp")
+  logged <- grepl("^log ", rownames(fit$internal.summary.hyperpar)[j], ignore.case = TRUE)
+  transform <- fit$.posterior$transforms[[j]] %||% if (logged) list(kind = "exp")
   if (is.null(transform)) {
     shares <- seq(0.001, 0.999, 0.001)
     natural <- inla.qmarginal(shares, fit$marginals.hyperpar[[j]])
@@ -147,9 +155,8 @@ plot.lagom_comparison <- function(x, ...) {
   old <- graphics::par(mfrow = c(1L, 2L), omi = c(0, margin, 0, 0), mar = c(4, 0.5, 1, 1))
   on.exit(graphics::par(old))
   panel <- function(values, centre, band, title) {
-    graphics::plot(
-      NA, xlim = range(values, band, finite = TRUE), ylim = c(0.5, length(labels) + 0.5), yaxt = "n", xlab = title, ylab = ""
-    )
+    limits <- range(values, band, finite = TRUE)
+    graphics::plot(NA, xlim = limits, ylim = c(0.5, length(labels) + 0.5), yaxt = "n", xlab = title, ylab = "")
     graphics::rect(band[1L], 0, band[2L], length(labels) + 1, col = "grey93", border = NA)
     graphics::abline(h = seq_along(labels), lty = 3L, col = "grey60")
     graphics::abline(v = centre, col = "grey40")

@@ -26,7 +26,7 @@
 #' @rawNamespace S3method(coda::as.mcmc.list, lagom)
 #' @rawNamespace S3method(loo::loo, lagom)
 #' @method as_draws lagom
-as_draws.lagom <- function(x, ndraws = NULL, terms = NULL, ...) {
+as_draws.lagom <- function(x, ndraws = NULL, terms = NULL, ...) { # nolint: object_name_linter.
   check_no_dots("as_draws()", ...)
   draws <- draws_array(x, ndraws, terms)
   dimnames(draws)[1:2] <- lapply(dim(draws)[1:2], seq_len)
@@ -34,6 +34,7 @@ as_draws.lagom <- function(x, ndraws = NULL, terms = NULL, ...) {
   draws
 }
 
+# nolint start: object_name_linter.
 as_draws_df.lagom <- function(x, ...) posterior::as_draws_df(as_draws.lagom(x, ...))
 
 as_draws_matrix.lagom <- function(x, ...) posterior::as_draws_matrix(as_draws.lagom(x, ...))
@@ -41,6 +42,7 @@ as_draws_matrix.lagom <- function(x, ...) posterior::as_draws_matrix(as_draws.la
 as_draws_list.lagom <- function(x, ...) posterior::as_draws_list(as_draws.lagom(x, ...))
 
 as_draws_rvars.lagom <- function(x, ...) posterior::as_draws_rvars(as_draws.lagom(x, ...))
+# nolint end
 
 #' @rdname as_draws.lagom
 #' @method as.mcmc.list lagom
@@ -95,11 +97,11 @@ draws_array <- function(fit, ndraws, terms) {
   if (!is.null(terms)) check_flag(terms, "terms")
   effects <- unname(fit$.model$layout$fixed)
   nodes <- c(effects, if (!isFALSE(terms)) unlist(fit$.model$layout$terms, use.names = FALSE))
-  parts <- if (is_sampled(fit)) chain_draws(fit, nodes, whole = isTRUE(terms)) else independent_draws(fit, ndraws, nodes)
+  parts <- if (is_sampled(fit)) chain_draws(fit, nodes, isTRUE(terms)) else independent_draws(fit, ndraws, nodes)
   names <- node_names(fit)[parts$nodes]
   before <- seq_along(effects)
   draws <- cbind(parts$values[, before, drop = FALSE], label_hyperpar(parts$theta, fit, FALSE))
-  if (length(names) > length(effects)) draws <- cbind(draws, parts$values[, setdiff(seq_along(names), before), drop = FALSE])
+  draws <- cbind(draws, parts$values[, setdiff(seq_along(names), before), drop = FALSE])
   variables <- append(names, rownames(fit$summary.hyperpar), length(effects))
   dim(draws) <- c(nrow(draws) / parts$chains, parts$chains, ncol(draws))
   dimnames(draws) <- list(iteration = NULL, chain = NULL, variable = variables)
@@ -117,7 +119,8 @@ chain_draws <- function(fit, nodes, whole) {
   at <- c(outer(seq_len(min(counts[chains])), (cumsum(counts) - counts)[chains], `+`))
   if (traced) {
     nodes <- intersect(nodes, draws$watched)
-    trace <- t(matrix(unlist(lapply(run$state$chains, `[[`, "trace")), fit$nhyper + length(draws$watched)))[at, , drop = FALSE]
+    trace <- matrix(unlist(lapply(run$state$chains, `[[`, "trace")), fit$nhyper + length(draws$watched))
+    trace <- t(trace[, at, drop = FALSE])
     theta <- trace[, seq_len(fit$nhyper), drop = FALSE]
     values <- trace[, fit$nhyper + match(nodes, draws$watched), drop = FALSE]
   } else {

@@ -26,7 +26,7 @@ thread_count <- function(threads) {
   threads <- threads %||% options_in_force$num.threads
   if (is.null(threads)) return(default_threads())
   parts <- if (length(threads) == 1L) as_number(strsplit(as.character(threads), "[:,]")[[1L]])
-  if (!length(parts) || anyNA(parts) || !all(is_whole(parts)) || parts[1L] < 0) {
+  if (!length(parts) || !all(is_whole(parts), parts[1L] >= 0)) {
     abort("argument", "`num.threads` must be a whole number, or text such as \"4:1\".")
   }
   if (parts[1L] == 0) return(default_threads())

@@ -14,7 +14,8 @@ add_chains <- function(fit, raw) {
 
   effects <- fit$nhyper + seq_along(fit$names.fixed)
   order <- c(effects, setdiff(seq_along(names), effects))
-  statistic <- function(j) stats::setNames(replace(raw$convergence[, j], is.nan(raw$convergence[, j]), NA), names)[order]
+  convergence <- replace(raw$convergence, is.nan(raw$convergence), NA)
+  statistic <- function(j) stats::setNames(convergence[, j], names)[order]
   tally <- vapply(run$state$chains, `[[`, numeric(5L), "tally")
   hamiltonian <- run$state$sampler == "nuts"
   facts <- list(

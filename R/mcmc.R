@@ -17,7 +17,7 @@
 #'
 #' @section Samplers:
 #' A Laplace fit comes first. It gives a proposal for the hyperparameters, which warm-up refines, and a Gaussian
-#' approximation of the field that follows them at the cost of one factorisation. Constraints hold exactly in every draw.
+#' approximation of the field that follows them at the cost of one factorisation. Every draw meets the constraints.
 #' * `"block"` proposes hyperparameters and a whole new field, and accepts both or neither (Knorr-Held and Rue 2002).
 #'   It is the cheapest while the field is nearly Gaussian. Proposals lean away from the current state, so effective
 #'   sizes can exceed the number of draws.
@@ -78,18 +78,12 @@ mcmc_settings <- function(control) {
   settings <- list(chains = 4L, iter = 1000L, warmup = 400L, thin = 1L)
   for (name in names(settings)) {
     value <- control[[name]] %||% settings[[name]]
-    check_count(value, paste0("control.mcmc$", name), if (name == "warmup") 0L else 1L, if (name == "chains") 1000 else 1e8)
+    check_count(value, paste0("control.mcmc$", name), as.integer(name != "warmup"), if (name == "chains") 1000 else 1e8)
     settings[[name]] <- as.integer(value)
   }
   if (settings$iter %/% settings$thin < 2L) abort("argument", "`control.mcmc$iter` must be at least twice `thin`.")
-  path <- control$checkpoint
-  if (!is.null(path) && !(is.character(path) && length(path) == 1L && dir.exists(dirname(path)) && !dir.exists(path))) {
-    abort("argument", "`control.mcmc$checkpoint` must be the path of a file in a folder that exists.")
-  }
-  pause <- control$checkpoint.seconds %||% 60
-  if (!is_one_number(pause) || pause <= 0) abort("argument", "`control.mcmc$checkpoint.seconds` must be positive.")
   sampler <- match_choice(control$sampler %||% "auto", c("auto", "block", "nuts"), "control.mcmc$sampler")
-  c(settings, list(sampler = sampler, checkpoint = path, pause = pause))
+  c(settings, list(sampler = sampler), checkpoint_settings(control))
 }
 
 # Returns the engine's summaries, with the `run` that they describe. `run` is an earlier one to continue.

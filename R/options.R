@@ -38,13 +38,7 @@ inla.setOption <- function(...) {
     given <- stats::setNames(given[2L], given[[1L]][1L])
   }
   check_option_names(names(given) %||% rep("", length(given)))
-  if (!is.null(given[["num.threads"]])) thread_count(given[["num.threads"]])
-  for (name in intersect(names(given), c("verbose", "scale.model.default"))) check_flag(given[[name]], name)
-  if ("inla.timeout" %in% names(given) && !(is_one_number(given$inla.timeout) && given$inla.timeout >= 0)) {
-    abort("argument", "`inla.timeout` must be a number of seconds, or 0 for no limit.")
-  }
-  limit <- given[["memory.limit"]] %||% 1
-  if (!is_one_number(limit) || limit <= 0) abort("argument", "`memory.limit` must be a positive number of GB.")
+  check_option_values(given)
   old <- mget(as.character(names(given)), options_in_force, ifnotfound = list(NULL))
   list2env(given, options_in_force)
   invisible(old)
@@ -58,6 +52,16 @@ inla.getOption <- function(option = NULL) {
   values <- mget(option, options_in_force, ifnotfound = list(NULL))
   if ("num.threads" %in% option) values$num.threads <- values$num.threads %||% paste0(default_threads(), ":1")
   if (length(option) == 1L) values[[1L]] else values
+}
+
+check_option_values <- function(given) {
+  if (!is.null(given[["num.threads"]])) thread_count(given[["num.threads"]])
+  for (name in intersect(names(given), c("verbose", "scale.model.default"))) check_flag(given[[name]], name)
+  if ("inla.timeout" %in% names(given) && !(is_one_number(given$inla.timeout) && given$inla.timeout >= 0)) {
+    abort("argument", "`inla.timeout` must be a number of seconds, or 0 for no limit.")
+  }
+  limit <- given[["memory.limit"]] %||% 1
+  if (!is_one_number(limit) || limit <= 0) abort("argument", "`memory.limit` must be a positive number of GB.")
 }
 
 check_option_names <- function(names) {

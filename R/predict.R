@@ -68,6 +68,10 @@ predict.lagom <- function(object, newdata = NULL, type = "link", draws = NULL,
   if (type %in% curve_types) return(predict_curves(object, newdata, type, times, draws, quantiles, family))
   if (!is.null(times)) abort("argument", "`times` is for the types ", enumerate(curve_types, quote = TRUE), ".")
   if (is.null(newdata) && !is.null(family)) abort("argument", "`family` is for the rows of `newdata`. Give both.")
+  predict_rows(object, newdata, type, draws, quantiles, family)
+}
+
+predict_rows <- function(object, newdata, type, draws, quantiles, family) {
   rows <- if (!is.null(newdata)) new_rows(object, newdata, observed = type == "observation", family)
   spec <- rows$extended %||% object$.model$spec
   if (type == "observation" && !is.null(rows) && anyNA(row_families(spec$families))) refuse_unassigned()

@@ -116,7 +116,8 @@ predictor_fields <- function(raw, spec, columns, controls) {
   names <- predictor_names(spec$model)
   fitted_names <- paste0("fitted.", names)
   part <- c(raw$predictors[-1L], list(weights = raw$weights))
-  linked <- c(part, list(link = replace(raw$layout$links[row_families(spec$model$families)], spec$control$unlinked, "identity")))
+  links <- raw$layout$links[row_families(spec$model$families)]
+  linked <- c(part, list(link = replace(links, spec$control$unlinked, "identity")))
   cdf <- cdf_columns(part, controls$predictor$cdf)
   # Under different links, one point of the predictor is no one fitted value.
   fitted_cdf <- if (length(cdf) && length(unique(raw$layout$links)) == 1L) {

@@ -98,5 +98,6 @@ family_spec <- function(family, control, y, rows) {
   if (length(link) > 1L) abort("argument", "`control.family` gives more than one link: ", enumerate(link), ".")
   control$link <- link
   control$control.link <- NULL
-  list(name = family, y = as.vector(y), options = c(control, rows[c("E", "Ntrials", "scale")], response_options(y, family)))
+  options <- c(control, rows[c("E", "Ntrials", "scale")], response_options(y, family))
+  list(name = family, y = as.vector(y), options = options)
 }

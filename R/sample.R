@@ -119,7 +119,11 @@ label_hyperpar <- function(theta, fit, intern) {
       identity = theta[, j],
       exp = exp(theta[, j]),
       interval = transform$lower +
-        if (is.finite(transform$upper)) (transform$upper - transform$lower) * stats::plogis(theta[, j]) else exp(theta[, j]),
+        if (is.finite(transform$upper)) {
+          (transform$upper - transform$lower) * stats::plogis(theta[, j])
+        } else {
+          exp(theta[, j])
+        },
       scaled.exp = exp(transform$rate * theta[, j]),
       logistic = transform$lower + (1 - transform$lower) * stats::plogis(theta[, j] - transform$shift)
     )

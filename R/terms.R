@@ -85,9 +85,6 @@ indexed_term <- function(term, context) {
   if (model$name == "linear") return(linear_term(term, context))
   options <- if (model$levels == "nodes") numbered_options(model$name, term$options, term$label) else term$options
   x <- check_rows(term$columns[[1L]], term$name, context$rows)
-  if (!is.null(options[["n"]])) check_count(options[["n"]], "n", most = 1e7)
-  values <- options[["values"]] %||% if (model$levels != "graph") seq_len(options[["n"]] %||% 0L)
-  if (!length(values)) values <- NULL
   # Scripts often give the independent half of a BYM model its map too, which then lists its areas.
   if (model$name == "iid" && !is.null(options[["graph"]])) model$levels <- "graph"
   if (model$levels == "graph") {
@@ -96,21 +93,7 @@ indexed_term <- function(term, context) {
   } else if (model$levels == "matrix") {
     options$Cmatrix <- symmetric_spec(options[["Cmatrix"]], term$label)
   }
-  shared <- any(vapply(context$terms, function(other) other$model == "st" && other$variables[2L] == term$name, NA))
-  levels <- switch(model$levels,
-    labels = label_levels(x, values, term$name),
-    line = line_levels(x, values %||% if (shared) shared_values(term$name, context), term$name, fill = shared),
-    steps = step_levels(x, values, term$name, fill = !context$inla),
-    graph = if (is.null(values)) match_areas(x, graph, term$name) else positional_levels(x, values, graph$n, term$name),
-    nodes = positional_levels(x, options[["values"]], options[["n"]], term$name),
-    measured = measured_levels(term, x, options[["values"]], context),
-    matrix = positional_levels(x, values, options$Cmatrix$size, term$name)
-  )
-  if (!is.null(options[["n"]]) && options[["n"]] != length(levels$id)) {
-    abort(
-      "argument", "In ", term$label, ": `n` is ", options[["n"]], ", but the term has ", length(levels$id), " levels."
-    )
-  }
+  levels <- term_levels(model$levels, x, term, options, graph, context)
   options$extraconstr <- constraint_spec(options[["extraconstr"]], term$label)
   copies <- read_copies(term, context)
   weights <- term_weights(term, levels$index, context)
@@ -126,6 +109,29 @@ indexed_term <- function(term, context) {
       model = model$name, levels = model$levels, id = levels$id, cdf = options[["cdf"]]
     ))
   )
+}
+
+# `kind` says where the levels come from; `graph` is read only for areas.
+term_levels <- function(kind, x, term, options, graph, context) {
+  if (!is.null(options[["n"]])) check_count(options[["n"]], "n", most = 1e7)
+  values <- options[["values"]] %||% if (kind != "graph") seq_len(options[["n"]] %||% 0L)
+  if (!length(values)) values <- NULL
+  shared <- any(vapply(context$terms, function(other) other$model == "st" && other$variables[2L] == term$name, NA))
+  levels <- switch(kind,
+    labels = label_levels(x, values, term$name),
+    line = line_levels(x, values %||% if (shared) shared_values(term$name, context), term$name, fill = shared),
+    steps = step_levels(x, values, term$name, fill = !context$inla),
+    graph = if (is.null(values)) match_areas(x, graph, term$name) else positional_levels(x, values, graph$n, term$name),
+    nodes = positional_levels(x, options[["values"]], options[["n"]], term$name),
+    measured = measured_levels(term, x, options[["values"]], context),
+    matrix = positional_levels(x, values, options$Cmatrix$size, term$name)
+  )
+  if (!is.null(options[["n"]]) && options[["n"]] != length(levels$id)) {
+    abort(
+      "argument", "In ", term$label, ": `n` is ", options[["n"]], ", but the term has ", length(levels$id), " levels."
+    )
+  }
+  levels
 }
 
 term_weights <- function(term, index, context) {

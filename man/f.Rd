@@ -66,7 +66,7 @@ matrix \code{W}. They need \verb{n = k m}, and effect \code{j} of unit \code{i} 
 effects sum to zero.
 
 The hyperparameters of \code{iid2d} are the marginal precisions \code{prec1} and \code{prec2} and the correlation \code{cor}; the larger
-models have \code{prec3}, \code{cor12}, \code{cor13} and so on. Those of \code{iidkd} are the logs of the diagonal of \code{W}'s lower Cholesky
+models have \code{prec3}, \code{cor12}, \code{cor13} and so on. Those of \code{iidkd} are the log diagonal of \code{W}'s lower Cholesky
 factor, and then its other entries by columns. Prefer it beyond two effects: every value of these gives a valid \code{W}.
 With few units and many effects, the Laplace marginals of the hyperparameters are too narrow; check them by MCMC.
 

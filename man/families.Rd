@@ -21,7 +21,7 @@ The \code{family} of \code{\link[=lagom]{lagom()}}, in which case and dots do no
    \code{beta} \tab mean \code{mu}, shapes that sum to \code{scale * phi} \tab as \code{binomial} \tab \code{phi}: \code{loggamma(1, 0.1)} \cr
    \code{betabinomial} \tab \code{Ntrials} trials with correlation \code{rho} \tab as \code{binomial} \tab \code{rho}: \code{normal(0, 0.4)} \cr
    \code{tweedie} \tab mean \code{mu}, variance \code{phi * mu^p / scale} \tab log \tab \code{p}: \code{normal(0, 100)}; \code{phi}: \code{loggamma(100, 100)} \cr
-   \code{gpoisson} \tab mean \code{mu = E * exp(eta)}; see below \tab log \tab \code{phi}: \code{loggamma(1, 1)}; \code{p}: \code{normal(1, 100)}, fixed at 1 \cr
+   \code{gpoisson} \tab mean \code{E * exp(eta)}; see below \tab log \tab \code{phi}: \code{loggamma(1, 1)}; \code{p}: \code{normal(1, 100)}, fixed at 1 \cr
    \code{xpoisson} \tab \code{poisson} for responses that need not be whole \tab log \tab  \cr
    \code{cenpoisson}, \code{cenpoisson2} \tab \code{poisson} with censored counts; see below \tab log \tab  \cr
 }
@@ -34,7 +34,7 @@ include the offset, but not \code{E} or \code{Ntrials}. A row with no cases and 
 \code{rho} and \code{prob} are logits, Tweedie's \code{p} is \code{qlogis(p - 1)}, \code{tail} and the \code{p} of \code{gpoisson} are themselves, and
 the others are logs. For \code{nbinomial}, \code{variant = 1} multiplies the size by \code{E}, and \code{variant = 2} by \code{scale}.
 
-The variance of \code{gpoisson} is \code{mu * (1 + phi * mu^(p - 1))^2}. The default priors of \code{tweedie} are R-INLA's, and hold
+The variance of \code{gpoisson} with mean \code{mu} is \code{mu * (1 + phi * mu^(p - 1))^2}. The default priors of \code{tweedie} hold
 \code{p} near 1.5 and \code{phi} near 1; widen them unless that is known.
 }
 \section{Extra zeros}{
@@ -66,6 +66,10 @@ change. Priors and \code{initial} are for \code{tail} itself in both.
 Under \code{T}, \code{gev}, the beta families and those with extra zeros, the posterior can have several peaks, above all when
 an effect rests on one or two rows. The Laplace method describes the peak that it reaches, and stops with an error
 if it reaches none. Check such a model with \code{\link[=lagom_check]{lagom_check()}} and \code{method = "mcmc"}.
+
+A shape that the data barely bound, such as \code{dof}, has a longer tail than its default marginal shows;
+\code{control.inla = list(int.strategy = "grid")} follows it. A hurdle model whose positive counts are all 1 says nothing
+of their mean, and needs a proper prior for the intercept.
 }
 
 \examples{

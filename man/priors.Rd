@@ -21,6 +21,8 @@ alone keeps the default prior's family. Below, \code{theta} is the hyperparamete
    \code{pc.alphaw} \tab rate \tab Shrinks a Weibull shape to 1, the exponential distribution. \cr
    \code{pc.dof} \tab u, alpha \tab Shrinks Student's t to the normal, with \code{P(dof < u) = alpha}. \cr
    \code{pc.mgamma} \tab rate \tab Shrinks a negative binomial to the Poisson. \code{pc.gamma} is the same for \code{-theta}. \cr
+   \code{wishart1d} to \code{wishart5d}, \code{wishartkd} \tab r, R \tab The precision of correlated effects is Wishart; see \code{\link[=f]{f()}}. \cr
+   \code{mvnorm} \tab means, precision matrix \tab This \code{theta} and those after it are jointly normal. \cr
    \code{flat} \tab  \tab Constant in \code{theta}, and improper. \cr
 }
 

@@ -43,6 +43,8 @@ Rscript -e 'source("tools/msrv.R"); invisible(suppressMessages(find_rust()))'
 
 # Only the vignettes need pandoc, so its absence is no error here.
 has pandoc || apt_install pandoc
+# R CMD check --as-cran warns without it.
+has qpdf || apt_install qpdf
 
 missing=$(Rscript tools/deps.R list "$@")
 # apt's R packages serve only apt's R.

@@ -1,4 +1,5 @@
-# Lints all R code with the settings in .lintr. lintr looks up the package's own functions in its installed copy.
+# Lints the given files, or all R code, with the settings in .lintr. lintr looks up the package's own functions in its
+# installed copy.
 
 # The files of R/ share one namespace, in which a second definition silently replaces the first.
 repeated_definitions <- function(files) {
@@ -13,7 +14,17 @@ repeated_definitions <- function(files) {
 repeated <- repeated_definitions(list.files("R", "\\.R$", full.names = TRUE))
 writeLines(repeated)
 
-files <- list.files(c("R", "tests", "inst", "tools"), "\\.R$", recursive = TRUE, full.names = TRUE)
+# Tests and benchmarks call functions from their helper files, which lintr looks for on the search path.
+helpers <- attach(NULL, name = "helpers")
+for (file in c(Sys.glob("tests/testthat/helper-*.R"), "inst/bench/common.R")) {
+  for (code in parse(file, encoding = "UTF-8")) {
+    defines <- identical(code[[1]], quote(`<-`)) && is.name(code[[2]])
+    if (defines) assign(as.character(code[[2]]), function(...) NULL, helpers)
+  }
+}
+
+files <- commandArgs(trailingOnly = TRUE)
+if (!length(files)) files <- list.files(c("R", "tests", "inst", "tools"), "\\.R$", recursive = TRUE, full.names = TRUE)
 found <- length(repeated)
 for (file in files) {
   lints <- lintr::lint(file)

@@ -2,7 +2,7 @@
 # simulates data, and returns lagom()'s arguments with the true values of some variables. If a sampler is right, the
 # rank of each true value among its posterior draws is uniform.
 
-calibration_map <- (as.matrix(stats::dist(expand.grid(1:2, 1:3))) == 1) + 0
+calibration_map <- unname(as.matrix(stats::dist(expand.grid(1:2, 1:3))) == 1) + 0
 calibration_laplacian <- diag(rowSums(calibration_map)) - calibration_map
 
 draw_intrinsic <- function(structure) {
@@ -22,13 +22,14 @@ calibration_models <- list(
     level <- stats::rnorm(1L, 0, 0.5)
     d <- expand.grid(area = 1:6, year = 1:4)
     cell <- sds[3L] * draw_intrinsic(kronecker(walk, calibration_laplacian))
-    eta <- level + sds[1L] * draw_intrinsic(calibration_laplacian)[d$area] + sds[2L] * draw_intrinsic(walk)[d$year] + cell
+    space <- sds[1L] * draw_intrinsic(calibration_laplacian)
+    eta <- level + space[d$area] + sds[2L] * draw_intrinsic(walk)[d$year] + cell
     d$y <- stats::rpois(24L, 3 * exp(eta))
     prior <- list(prec = sd_prior(1.5))
     formula <- y ~ f(area, model = "car", hyper = prior) + f(year, model = "rw1", hyper = prior) +
       st(area, year, type = "IV", hyper = prior)
     list(
-      call = list(formula, "poisson", data = d, E = 3, graph = unname(calibration_map)),
+      call = list(formula, "poisson", data = d, E = 3, graph = calibration_map),
       truth = c(
         "(Intercept)" = level, "area:year[8]" = cell[8L],
         stats::setNames(sds^-2, paste("Precision for", c("area", "year", "area:year")))
@@ -44,7 +45,7 @@ calibration_models <- list(
     d <- data.frame(area = 1:6, y = stats::rpois(6L, 4 * exp(level + total)))
     prior <- list(prec = sd_prior(2), phi = list(prior = "logitbeta", param = c(2, 2)))
     list(
-      call = list(y ~ f(area, model = "bym2", hyper = prior), "poisson", data = d, E = 4, graph = unname(calibration_map)),
+      call = list(y ~ f(area, model = "bym2", hyper = prior), "poisson", data = d, E = 4, graph = calibration_map),
       truth = c("(Intercept)" = level, "area[2]" = total[2L], "Precision for area" = sd^-2, "Phi for area" = phi)
     )
   },

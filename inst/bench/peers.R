@@ -19,8 +19,8 @@ counts <- panel$counts
 areas <- nrow(panel$map)
 years <- nrow(counts) / areas
 rate <- -log(0.01)
-in_space <- Diagonal(x = rowSums(panel$map)) - panel$map
-in_time <- Matrix(crossprod(diff(diag(years))), sparse = TRUE)
+in_space <- Matrix::Diagonal(x = rowSums(panel$map)) - panel$map
+in_time <- Matrix::Matrix(crossprod(diff(diag(years))), sparse = TRUE)
 
 # A matrix whose product with its transpose is the generalised inverse of a connected structure.
 inverse_root <- function(structure) {
@@ -72,9 +72,9 @@ peer_inla <- function() {
       model = "generic0", Cmatrix = kronecker(in_time, in_space), rankdef = nrow(sums), hyper = pc,
       extraconstr = list(A = sums, e = numeric(nrow(sums)))
     )
-  data <- cbind(counts, cell = seq_len(nrow(counts)))
+  data <- c(counts, list(cell = seq_len(nrow(counts)), sums = sums))
   function() {
-    fit <- INLA::inla(formula, family = "poisson", data = data, E = expected, num.threads = "2:1")
+    fit <- INLA::inla(formula, family = "poisson", data = data, E = data$expected, num.threads = "2:1")
     deviation <- function(marginal) INLA::inla.emarginal(function(theta) exp(-theta / 2), marginal)
     c(fit$summary.linear.predictor[1:2], list(sigma = vapply(fit$internal.marginals.hyperpar, deviation, 0)))
   }
@@ -157,12 +157,12 @@ peer_tmb <- function() {
   TMB::compile(path, "-O2")
   dyn.load(TMB::dynlib(sub("\\.cpp$", "", path)))
   function() {
-    differences <- function(n) t(diff(Diagonal(n)))
+    differences <- function(n) t(diff(Matrix::Diagonal(n)))
     reduce <- function(structure) crossprod(differences(nrow(structure)), structure %*% differences(nrow(structure)))
     parts <- designs(differences(areas), differences(years))
     design <- do.call(cbind, parts)
-    structure <- bdiag(reduce(in_space), reduce(in_time), kronecker(reduce(in_time), reduce(in_space)))
-    general <- function(x) methods::as(methods::as(drop0(x), "generalMatrix"), "TsparseMatrix")
+    structure <- Matrix::bdiag(reduce(in_space), reduce(in_time), kronecker(reduce(in_time), reduce(in_space)))
+    general <- function(x) methods::as(methods::as(Matrix::drop0(x), "generalMatrix"), "TsparseMatrix")
     data <- list(
       y = counts$deaths, log_expected = log(counts$expected), design = general(design), structure = general(structure),
       term = rep(0:2, vapply(parts, ncol, 0L)), rate = rate
@@ -171,7 +171,7 @@ peer_tmb <- function() {
     model <- TMB::MakeADFun(data, start, random = c("alpha", "x"), DLL = "peers", silent = TRUE)
     best <- stats::nlminb(model$par, model$fn, model$gr)
     report <- TMB::sdreport(model, best$par, getJointPrecision = TRUE)
-    rows <- cbind(1, design, Matrix(0, nrow(design), 3L))
+    rows <- cbind(1, design, Matrix::Matrix(0, nrow(design), 3L))
     list(
       mean = as.vector(cbind(1, design) %*% report$par.random),
       sd = sqrt(colSums(t(rows) * solve(report$jointPrecision, as.matrix(t(rows))))), sigma = exp(best$par)

@@ -13,15 +13,17 @@ small_panel <- function() {
   d
 }
 
+ring_prior <- list(prec = list(prior = "pc.prec", param = c(1, 0.01)))
+
 ring_fit <- function(...) {
-  prior <- list(prec = list(prior = "pc.prec", param = c(1, 0.01)))
-  formula <- y ~ f(area, model = "car", hyper = prior) + f(year, model = "rw1", hyper = prior) +
-    st(area, year, type = "IV", hyper = prior)
+  formula <- y ~ f(area, model = "car", hyper = ring_prior) + f(year, model = "rw1", hyper = ring_prior) +
+    st(area, year, type = "IV", hyper = ring_prior)
   d <- small_panel()
   set.seed(7)
   lagom(formula, "poisson", data = d, E = 8, graph = data.frame(from = 1:6, to = c(2:6, 1)), ...)
 }
 
 sampled_fields <- function(fit) {
-  list(fit[c("summary.fixed", "summary.hyperpar", "summary.random", "summary.fitted.values", "dic")], fit$.posterior$draws)
+  fields <- c("summary.fixed", "summary.hyperpar", "summary.random", "summary.fitted.values", "dic")
+  list(fit[fields], fit$.posterior$draws)
 }

@@ -1,6 +1,5 @@
 binary_fit <- function(...) {
-  prior <- list(prec = list(prior = "pc.prec", param = c(3, 0.01)))
-  lagom(y ~ x + f(id, hyper = prior), "binomial", data = sparse_binary(), ...)
+  lagom(y ~ x + f(id, prior = "pc.prec", param = c(3, 0.01)), "binomial", data = sparse_binary(), ...)
 }
 
 test_that("sparse binary data are corrected by default, and the uncorrected fit knows that it is wrong", {

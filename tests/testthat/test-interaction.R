@@ -7,7 +7,8 @@ by_time <- kronecker(diag(5), t(rep(1, 6)))
 
 space_time <- function(interaction, data = d, graph = connected_map, walk = "rw1", ...) {
   formula <- bquote(y ~ f(area, model = "car", hyper = pc) + f(time, model = .(walk), hyper = pc) + .(interaction))
-  lagom(eval(formula), "poisson", data = data, E = data$expected, graph = graph, control.compute = list(dic = TRUE), ...)
+  compute <- list(dic = TRUE)
+  lagom(eval(formula), "poisson", data = data, E = data$expected, graph = graph, control.compute = compute, ...)
 }
 
 numbers <- function(fit, rows = TRUE) {

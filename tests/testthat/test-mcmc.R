@@ -26,7 +26,11 @@ test_that("a Gaussian likelihood integrates the field out and gives Student's t"
 
 test_that("an MCMC fit has the fields of a Laplace fit, and agrees with it where that is accurate", {
   options <- list(dic = TRUE, waic = TRUE, cpo = TRUE)
-  laplace <- ring_fit(control.compute = options, lincomb = inla.make.lincomb(year = c(-1, 0, 0, 0, 1)))
+  # Thirty cells leave long tails in the precisions, which only the grid follows.
+  laplace <- ring_fit(
+    control.compute = options, control.inla = list(int.strategy = "grid"),
+    lincomb = inla.make.lincomb(year = c(-1, 0, 0, 0, 1))
+  )
   sampled <- update(laplace, method = "mcmc", control.mcmc = list(iter = 3000))
   expect_setequal(names(sampled), names(laplace))
   for (field in grep("summary\\.(fixed|hyperpar|lin|fit)", names(laplace), value = TRUE)) {
@@ -50,7 +54,8 @@ test_that("constraints hold in every draw, and summaries and diagnostics are tho
     cells <- array(draws[, , sprintf("area:year[%d]", 1:30)], c(4000, 6, 5))
     expect_lt(max(abs(rowSums(cells, dims = 2)), abs(rowSums(aperm(cells, c(1, 3, 2)), dims = 2))), 1e-10)
     expect_equal(fit$summary.random$`area:year`$mean, c(colMeans(cells)))
-    expect_equal(unlist(fit$summary.random$year[2, 4:6]), quantile(draws[, , "year[2]"], c(0.025, 0.5, 0.975)), ignore_attr = TRUE)
+    points <- quantile(draws[, , "year[2]"], c(0.025, 0.5, 0.975))
+    expect_equal(unlist(fit$summary.random$year[2, 4:6]), points, ignore_attr = TRUE)
     for (name in parameters) {
       expect_equal(fit$diagnostics$ess.bulk[[name]], posterior::ess_bulk(draws[, , name]), tolerance = 0.01)
       expect_equal(fit$diagnostics$ess.tail[[name]], posterior::ess_tail(draws[, , name]), tolerance = 0.02)
@@ -61,7 +66,8 @@ test_that("constraints hold in every draw, and summaries and diagnostics are tho
 
 test_that("draws do not depend on threads, extension or checkpoints", {
   run <- function(..., threads = 1) {
-    ring_fit(method = "mcmc", num.threads = threads, control.compute = list(dic = TRUE), control.mcmc = list(thin = 2, ...))
+    control <- list(thin = 2, ...)
+    ring_fit(method = "mcmc", num.threads = threads, control.compute = list(dic = TRUE), control.mcmc = control)
   }
   whole <- sampled_fields(run(iter = 1500))
   expect_identical(sampled_fields(run(iter = 1500, threads = 2)), whole)
@@ -105,9 +111,10 @@ test_that("poor mixing and bad settings are reported", {
     class = "lagom_warning_convergence"
   )
   expect_false(all(lagom_check(fit)$ok))
-  expect_error(ring_fit(method = "mcmc", control.mcmc = list(chains = 0)), "chains", class = "lagom_error_argument")
-  expect_error(ring_fit(method = "mcmc", control.mcmc = list(sampler = "gibbs")), "nuts", class = "lagom_error_argument")
-  expect_error(ring_fit(method = "mcmc", control.mcmc = list(burnin = 5)), "burnin", class = "lagom_error_unsupported")
+  with_control <- function(...) ring_fit(method = "mcmc", control.mcmc = list(...))
+  expect_error(with_control(chains = 0), "chains", class = "lagom_error_argument")
+  expect_error(with_control(sampler = "gibbs"), "nuts", class = "lagom_error_argument")
+  expect_error(with_control(burnin = 5), "burnin", class = "lagom_error_unsupported")
   expect_error(lagom_extend(ring_fit()), "no chains", class = "lagom_error_argument")
 })
 
@@ -119,7 +126,8 @@ test_that("coda and loo take both kinds of fit", {
     fit <- lagom(dist ~ speed, data = cars, control.compute = list(cpo = TRUE), method = method)
     chains <- coda::as.mcmc.list(fit)
     means <- c(fit$summary.fixed$mean, fit$summary.hyperpar$mean)
-    expect_near((colMeans(as.matrix(chains)) - means) / c(fit$summary.fixed$sd, fit$summary.hyperpar$sd), numeric(3), 0.1)
+    sds <- c(fit$summary.fixed$sd, fit$summary.hyperpar$sd)
+    expect_near((colMeans(as.matrix(chains)) - means) / sds, numeric(3), 0.1)
     # Row 49 is influential enough for loo to say so.
     expect_near(suppressWarnings(loo::loo(fit))$estimates["elpd_loo", 1], sum(log(fit$cpo$cpo)), 0.3)
   }

@@ -1,11 +1,13 @@
 # The log prior is read off the log posterior, as its difference from that under a flat prior.
 log_prior_of <- function(model, key, prior, param = NULL, graph = connected_map, group = NULL) {
-  d <- transform(noisy_levels(nrow(graph)), g = rep(1:4, length.out = length(i)))
+  d <- noisy_levels(nrow(graph))
+  d$g <- rep(1:4, length.out = nrow(d))
   objective <- function(settings) {
     hyper <- stats::setNames(list(settings), key)
     fixed_precision <- if (key != "prec") held(prec = 0)
+    if (is.null(group) && model != "nbinomial") hyper <- c(fixed_precision, hyper)
     formula <- if (is.null(group)) {
-      y ~ 0 + f(i, model = model, hyper = c(fixed_precision, hyper))
+      y ~ 0 + f(i, model = model, hyper = hyper)
     } else {
       y ~ 0 + f(i, hyper = fixed_precision, group = g, control.group = list(model = group, hyper = hyper))
     }
