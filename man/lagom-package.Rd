@@ -5,7 +5,7 @@
 \alias{lagom-package}
 \title{lagom: Fast Bayesian Models in Space and Time}
 \description{
-Fits latent Gaussian models, such as space-time disease maps and generalised linear mixed and additive models, by nested Laplace approximation. Takes the formulas and arguments of 'R-INLA' and returns its result fields, from an engine written in 'Rust'.
+Fits latent Gaussian models, such as space-time disease maps and generalised linear mixed, additive, survival and joint models, by nested Laplace approximation or Markov chain Monte Carlo. Takes the formulas and arguments of 'R-INLA' and returns its result fields, from an engine written in 'Rust'.
 }
 \section{Where to start}{
 

@@ -29,15 +29,16 @@ For a Laplace fit:
 \item \code{approximation}: the next term of the expansion, which the fit left out, would move no hyperparameter by more than
 a quarter of its posterior standard deviation.
 \item \code{skewness}: no fixed effect is so skewed (beyond 0.7) that the correction for it is in doubt.
-\item \code{tails}: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's own.
+\item \code{tails}: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's.
 }
 
-For an MCMC fit: \code{rhat} is at most 1.05, both effective sizes (\code{ess}) are at least 400, and there are no \code{divergences}.
+For an MCMC fit: \code{rhat} is at most 1.05, both effective sizes (\code{ess}) are at least 400, and there are no
+\code{divergences}.
 
 For both:
 \itemize{
-\item \verb{second mode}: a search that starts with one term switched off finds no other peak holding over 5\% of the posterior.
-R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
+\item \verb{second mode}: a search that starts with one term switched off finds no other peak holding over 5\% of the
+posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
 \item \code{cpo}: no leave-one-out value is flagged as unreliable, if they were computed.
 \item The residuals show no autocorrelation in space or in time, if the model has a map or periods.
 }

@@ -39,7 +39,7 @@ the workers after warm-up; see \link{lagom_parallel}.
 \section{Samplers}{
 
 A Laplace fit comes first. It gives a proposal for the hyperparameters, which warm-up refines, and a Gaussian
-approximation of the field that follows them at the cost of one factorisation. Constraints hold exactly in every draw.
+approximation of the field that follows them at the cost of one factorisation. Every draw meets the constraints.
 \itemize{
 \item \code{"block"} proposes hyperparameters and a whole new field, and accepts both or neither (Knorr-Held and Rue 2002).
 It is the cheapest while the field is nearly Gaussian. Proposals lean away from the current state, so effective

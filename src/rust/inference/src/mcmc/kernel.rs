@@ -11,9 +11,9 @@ use super::reference::Reference;
 use super::whitened::Whitened;
 use crate::engine::Engine;
 
-/// Proposals lean to the far side of the centre (Adler 1981). That nearly halves the Monte Carlo variance of means,
-/// leaves that of tail quantiles about as it is, and adds about a fifth to that of variances.
-const OVERRELAXATION: f64 = -0.35;
+/// Proposals lean to the far side of the centre (Adler 1981). That halves the Monte Carlo variance of means,
+/// leaves that of tail quantiles about as it is, and adds about two fifths to that of variances.
+const OVERRELAXATION: f64 = -0.45;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sampler {

@@ -85,7 +85,7 @@ impl Latent for Autoregression {
                 stencil.push(0.0.into());
                 let partial = correlation(internal);
                 stencil = stencil.iter().zip(stencil.iter().rev()).map(|(&a, &b)| a - partial * b).collect();
-                log_weight = log_weight - log_complement(theta[past]);
+                log_weight = log_weight - log_complement(internal);
             }
             let end = if past == self.order { self.pattern.size } else { past + 1 };
             for (a, b) in (0..=past).flat_map(|b| (0..=b).map(move |a| (a, b))) {
