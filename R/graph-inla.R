@@ -37,7 +37,7 @@ inla.read.graph <- function(..., size.only = FALSE) {
 #' @export
 inla.write.graph <- function(graph, filename = "graph.dat", mode = c("binary", "ascii"), ...) {
   mode <- match_choice(mode, c("binary", "ascii"), "mode")
-  if (!is.character(filename) || length(filename) != 1L || is.na(filename) || !nzchar(filename)) {
+  if (!is_one_text(filename)) {
     abort("argument", "`filename` must be one path.")
   }
   graph <- inla.read.graph(graph, ...)

@@ -23,7 +23,7 @@ plot_axes <- function(fit, area, time) {
 
 named_axis <- function(name, known, argument) {
   if (is.null(name)) return(NULL)
-  if (!is.character(name) || length(name) != 1L || is.na(name) || !nzchar(name)) {
+  if (!is_one_text(name)) {
     abort("argument", "`", argument, "` must be the name of a column, as text.")
   }
   Find(function(axis) identical(axis$code, as.name(name)), known) %||% list(code = as.name(name))
