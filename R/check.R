@@ -18,7 +18,7 @@
 #' * `cpo`: no leave-one-out value is flagged as unreliable, if they were computed.
 #' * The residuals show no autocorrelation in space or in time, if the model has a map or periods.
 #'
-#' @param fit A fit from [lagom()].
+#' @param fit A fit from [lagom()], or from a model with a function of its own.
 #' @param x The result of `lagom_check()`.
 #' @param ... Unused.
 #' @return A data frame of class `lagom_check` with the columns `check`, `value`, `ok`, `finding` and `next.step`.
@@ -26,11 +26,21 @@
 #' lagom_check(lagom(dist ~ speed, data = cars))
 #' @export
 lagom_check <- function(fit) {
-  if (inherits(fit, "lagom_dirichlet")) return(as_checks(dirichlet_checks(fit)))
+  checks <- fit_checks(fit)
+  structure(checks, class = c("lagom_check", "data.frame"), row.names = seq_len(nrow(checks)))
+}
+
+# The verdicts on a fit, as rows made by verdict().
+fit_checks <- function(fit) UseMethod("fit_checks")
+
+#' @export
+fit_checks.lagom_fit <- function(fit) rbind(convergence_checks(fit, least = 400), fit$.checks)
+
+#' @export
+fit_checks.default <- function(fit) {
   check_fit(fit, "fit")
-  if (inherits(fit, "lagom_pql")) return(as_checks(pql_checks(fit)))
   failures <- sum(fit$cpo$failure > 0, na.rm = TRUE)
-  checks <- rbind(
+  rbind(
     if (is_sampled(fit)) mixing_checks(fit, least = 400) else approximation_checks(fit),
     mode_check(fit),
     if (!is.null(fit$cpo)) {
@@ -39,11 +49,6 @@ lagom_check <- function(fit) {
     },
     autocorrelation_checks(fit)
   )
-  as_checks(checks)
-}
-
-as_checks <- function(checks) {
-  structure(checks, class = c("lagom_check", "data.frame"), row.names = seq_len(nrow(checks)))
 }
 
 #' @rdname lagom_check
@@ -104,26 +109,33 @@ mixing_checks <- function(fit, least) {
   facts <- fit$diagnostics
   # A parameter without a value never moved; a node without one is fixed by its constraints.
   judged <- seq_along(facts$rhat) <= length(fit$names.fixed) + fit$nhyper | !is.na(facts$rhat) | all(is.na(facts$rhat))
-  rhat <- replace(facts$rhat, is.na(facts$rhat), Inf)[judged]
-  ess <- pmin(facts$ess.bulk, facts$ess.tail, na.rm = TRUE)[judged]
-  ess[is.na(ess)] <- 0
   longer <- if (facts$sampler == "block" && mean(facts$acceptance) < 0.3) {
     "Few block proposals were accepted: use `control.mcmc = list(sampler = \"nuts\")`."
   } else {
     "Run longer with lagom_extend(fit), or tighten the priors."
   }
   divergences <- sum(facts$divergences)
+  rbind(
+    chain_checks(facts, judged, least, longer),
+    verdict(
+      "divergences", divergences, divergences == 0, c(divergences, " transitions diverged."),
+      "Lengthen `warmup`, or tighten the priors of effects that the data hardly bound."
+    )
+  )
+}
+
+# `judged` picks the variables that count, and `longer` is the advice for a failure.
+chain_checks <- function(facts, judged, least, longer) {
+  rhat <- replace(facts$rhat, is.na(facts$rhat), Inf)[judged]
+  ess <- pmin(facts$ess.bulk, facts$ess.tail, na.rm = TRUE)[judged]
+  ess[is.na(ess)] <- 0
   findings <- c(
     sprintf("The largest R-hat is %.3f (%s).", max(rhat), names(which.max(rhat))),
     sprintf("The least effective size is %.0f (%s).", min(ess), names(which.min(ess)))
   )
   rbind(
     verdict("rhat", max(rhat), max(rhat) <= 1.05, findings[1L], longer),
-    verdict("ess", min(ess), min(ess) >= least, findings[2L], longer),
-    verdict(
-      "divergences", divergences, divergences == 0, c(divergences, " transitions diverged."),
-      "Lengthen `warmup`, or tighten the priors of effects that the data hardly bound."
-    )
+    verdict("ess", min(ess), min(ess) >= least, findings[2L], longer)
   )
 }
 

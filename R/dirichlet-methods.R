@@ -190,7 +190,8 @@ formula.lagom_dirichlet <- function(x, ...) x$.args$formula
 #' @rawNamespace S3method(posterior::as_draws, lagom_dirichlet)
 as_draws.lagom_dirichlet <- function(x, ...) posterior::as_draws(x$.stacked, ...) # nolint: object_name_linter.
 
-dirichlet_checks <- function(fit) {
+#' @export
+fit_checks.lagom_dirichlet <- function(fit) {
   inner <- fit$.stacked
   checks <- if (is_sampled(inner)) mixing_checks(inner, least = 400) else approximation_checks(inner)
   advice <- c(

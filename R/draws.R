@@ -51,6 +51,10 @@ as.mcmc.list.lagom <- function(x, ndraws = NULL, terms = NULL, ...) {
   draws <- draws_array(x, ndraws, terms)
   thin <- x$diagnostics[["thin"]] %||% 1L
   if (isTRUE(terms) && is_sampled(x)) thin <- thin * max(chain_values(x$.posterior$run, "interval"))
+  coda_chains(draws, thin)
+}
+
+coda_chains <- function(draws, thin) {
   chain <- function(k) matrix(draws[, k, ], nrow(draws), dimnames = list(NULL, dimnames(draws)[[3L]]))
   coda::mcmc.list(lapply(seq_len(ncol(draws)), function(k) coda::mcmc(chain(k), thin = thin)))
 }

@@ -75,15 +75,19 @@ most_stored_values <- 4e7
 
 mcmc_settings <- function(control) {
   control <- check_control(control, "control.mcmc")
-  settings <- list(chains = 4L, iter = 1000L, warmup = 400L, thin = 1L)
+  sampler <- match_choice(control$sampler %||% "auto", c("auto", "block", "nuts"), "control.mcmc$sampler")
+  c(chain_settings(control), list(sampler = sampler), checkpoint_settings(control))
+}
+
+chain_settings <- function(control, chains = 4L, iter = 1000L, warmup = 400L, thin = 1L) {
+  settings <- list(chains = chains, iter = iter, warmup = warmup, thin = thin)
   for (name in names(settings)) {
     value <- control[[name]] %||% settings[[name]]
     check_count(value, paste0("control.mcmc$", name), as.integer(name != "warmup"), if (name == "chains") 1000 else 1e8)
     settings[[name]] <- as.integer(value)
   }
   if (settings$iter %/% settings$thin < 2L) abort("argument", "`control.mcmc$iter` must be at least twice `thin`.")
-  sampler <- match_choice(control$sampler %||% "auto", c("auto", "block", "nuts"), "control.mcmc$sampler")
-  c(settings, list(sampler = sampler), checkpoint_settings(control))
+  settings
 }
 
 # Returns the engine's summaries, with the `run` that they describe. `run` is an earlier one to continue.

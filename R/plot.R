@@ -67,13 +67,19 @@ plot.lagom <- function(x, type = "overview", ..., engine = NULL) {
     check_one_family(x, "This plot")
     check_no_projection(x, "This plot")
   }
+  plot_figures(x, type, builders, engine, ...)
+}
+
+# The body of a plot() method: `builders` are functions of the fit that return figures, by the name of their `type`.
+plot_figures <- function(x, type, builders, engine, ...) {
+  type <- match_choice(type, names(builders), "type")
   engine <- plot_engine(engine)
   known <- names(formals(builders[[type]]))[-1L]
   unknown <- setdiff(if (...length()) ...names() %||% "", known)
   if (length(unknown)) {
     abort(
       "unsupported", "The \"", type, "\" plot has no option `", if (nzchar(unknown[1L])) unknown[1L] else "(unnamed)",
-      "`. It takes ", enumerate(paste0("`", known, "`"), 10L), "."
+      "`. It takes ", if (length(known)) enumerate(paste0("`", known, "`"), 10L) else "none", "."
     )
   }
   draw_figure(builders[[type]](x, ...), engine)

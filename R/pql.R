@@ -143,7 +143,8 @@ component_cells <- function(components, digits) {
   `rownames<-`(cbind(estimate = text(components$estimate), se), rownames(components))
 }
 
-pql_checks <- function(fit) {
+#' @export
+fit_checks.lagom_pql <- function(fit) {
   finding <- if (fit$ok) "The variances converged." else "The variances did not converge."
   verdict("convergence", fit$diagnostics$distance, fit$ok, finding, pql_advice)
 }

@@ -107,8 +107,8 @@ describe_fit <- function(fit) {
 summary_notes <- function(x) {
   with_size <- function(name, value, size) sprintf("%s: %.2f (effective parameters %.2f)", name, value, size)
   c(
-    with_size("DIC", x$dic$dic, x$dic$p.eff), with_size("WAIC", x$waic$waic, x$waic$p.eff),
-    if (!is.null(x$cpo)) sprintf("Sum of log CPO: %.2f", sum(log(x$cpo$cpo), na.rm = TRUE)),
+    x$notes, with_size("DIC", x$dic$dic, x$dic$p.eff), with_size("WAIC", x$waic$waic, x$waic$p.eff),
+    if (!is.null(x$cpo)) sprintf("Sum of log CPO: %.2f", sum(x$cpo$log.cpo %||% log(x$cpo$cpo), na.rm = TRUE)),
     sprintf("Log marginal likelihood: %.2f", x$mlik[1L]),
     if (sum(x$mixing$divergences) > 0) paste("Divergent transitions:", sum(x$mixing$divergences)),
     if (!x$converged) not_converged
@@ -119,13 +119,13 @@ summary_notes <- function(x) {
 summary_cells <- function(x, digits) {
   terms <- cbind(model = trimws(paste(x$random.model, x$random.type)), nodes = x$random.size)
   rownames(terms) <- x$random.names
-  Filter(NROW, list(
-    `Fixed effects` = estimate_cells(x$fixed, digits, x$mixing), Terms = terms,
+  Filter(NROW, c(list(
+    `Fixed effects` = estimate_cells(x$fixed, digits, x$mixing), Terms = if (length(x$random.names)) terms,
     Hyperparameters = estimate_cells(x$hyperpar, digits, x$mixing),
     `Variance components` = component_cells(x[["components"]], digits),
     `Standard deviations` = estimate_cells(x$sd, digits),
     `Linear combinations` = estimate_cells(x$lincomb.derived, digits)
-  ))
+  ), lapply(x$tables, estimate_cells, digits)))
 }
 
 estimate_cells <- function(table, digits, mixing = NULL) {

@@ -55,7 +55,7 @@ fn pool(threads: usize) -> Result<Arc<ThreadPool>> {
 fn guarded(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     static SILENCE: Once = Once::new();
     SILENCE.call_once(|| std::panic::set_hook(Box::new(|_| {})));
-    catch_unwind(AssertUnwindSafe(|| lagom_inference::run(task, spec, monitor))).unwrap_or_else(|payload| {
+    catch_unwind(AssertUnwindSafe(|| lagom_methods::run(task, spec, monitor))).unwrap_or_else(|payload| {
         let text = payload.downcast_ref::<String>().map(String::as_str).or(payload.downcast_ref::<&str>().copied());
         fail!(Internal, "lagom met an internal error ({}). Please report it with the model.", text.unwrap_or("unknown"))
     })

@@ -1,8 +1,10 @@
 //! The engines that fit a [`lagom_model::Model`], and the summaries that they share.
 //!
-//! [`run`] is the whole interface: it takes a task's name and its specification as plain data, and returns plain data.
+//! [`run`] takes a task's name and its specification as plain data, and returns plain data. [`chains`] runs the samplers of
+//! models that are not latent Gaussian.
 
 mod benchmark;
+pub mod chains;
 mod engine;
 mod laplace;
 mod mcmc;
@@ -30,6 +32,7 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
         "expand" => posterior::draws::expand(&spec),
         "log_likelihood" => posterior::draws::log_likelihood(&spec),
         "benchmark" => engine::with(&spec, monitor, |engine| benchmark::run(engine, &spec)),
+        "summarise" => posterior::sampled::summarise(&spec),
         "marginals" => posterior::marginals(&spec),
         "priors" => priors::log_densities(&spec),
         "predict" => predict::run(&spec, monitor),

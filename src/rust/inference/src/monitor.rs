@@ -32,14 +32,16 @@ impl Monitor {
         self.status.lock().ok()?.take()
     }
 
-    pub(crate) fn check(&self) -> Result<()> {
+    /// Fails if the task was asked to stop. Long loops call this.
+    pub fn check(&self) -> Result<()> {
         if self.cancelled.load(Ordering::Relaxed) {
             fail!(Interrupted, "The computation was interrupted.");
         }
         Ok(())
     }
 
-    pub(crate) fn report(&self, line: String) {
+    /// Offers a line of progress.
+    pub fn report(&self, line: String) {
         if let Ok(mut status) = self.status.lock() {
             *status = Some(line);
         }

@@ -25,12 +25,14 @@ mod cholesky;
 mod constraints;
 pub mod dense;
 mod factor;
+mod matrix;
 mod ordering;
 mod sparse;
 mod system;
 
 pub use constraints::Constraints;
 pub use factor::Factor;
+pub use matrix::{Cholesky, Matrix};
 pub use ordering::{Hints, Method};
 pub use sparse::{Pattern, SparseRows};
 pub use system::{Cost, System};

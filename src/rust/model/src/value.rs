@@ -2,6 +2,8 @@
 
 use std::cell::RefCell;
 
+use lagom_linalg::Matrix;
+
 use crate::{fail, Result};
 
 /// Logical and integer vectors arrive as numbers, and missing values as NaN.
@@ -49,6 +51,12 @@ impl From<bool> for Value {
 impl From<Vec<f64>> for Value {
     fn from(x: Vec<f64>) -> Self {
         Self::Numbers(x)
+    }
+}
+
+impl From<Matrix> for Value {
+    fn from(x: Matrix) -> Self {
+        Self::Matrix(x.rows(), x.into_values())
     }
 }
 
@@ -145,6 +153,23 @@ impl<'a> Reader<'a> {
         match self.numbers(name)? {
             Some(x) if x.len() != length => fail!(Argument, "`{name}` has length {}; it must have {length}.", x.len()),
             x => Ok(x),
+        }
+    }
+
+    /// An R matrix with this many rows.
+    pub fn matrix(&self, name: &str, rows: usize) -> Result<Matrix> {
+        match self.required(name)? {
+            [] => Ok(Matrix::zeros(rows, 0)),
+            x if rows > 0 && x.len() % rows == 0 => Ok(Matrix::new(rows, x.len() / rows, x.to_vec())),
+            _ => fail!(Argument, "`{name}` must be a matrix with {rows} rows."),
+        }
+    }
+
+    /// One finite number that must be there.
+    pub fn scalar(&self, name: &str) -> Result<f64> {
+        match self.number(name)? {
+            Some(x) => Ok(x),
+            None => fail!(Argument, "`{name}` is missing."),
         }
     }
 

@@ -6,8 +6,9 @@ use rand::Rng;
 use rand_distr::StandardNormal;
 
 use super::gaussian::Gaussian;
+use crate::chains::stream;
 use crate::engine::Engine;
-use crate::posterior::{reported_order, stream, Skewed};
+use crate::posterior::{reported_order, Skewed};
 
 /// Draws `counts[k]` fields at integration point `k`. Each column of the result is a draw: the chosen
 /// `rows` of the predictors followed by the nodes.

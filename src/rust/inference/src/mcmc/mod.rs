@@ -5,7 +5,6 @@
 //! hyperparameters when they move and satisfies its constraints in every draw. [`kernel`] makes one transition, with
 //! [`nuts`] for the Hamiltonian part; [`warmup`] tunes it; [`run`] advances the chains; [`record`] keeps their output.
 
-mod convergence;
 mod kernel;
 mod nuts;
 mod proposal;

@@ -7,57 +7,35 @@ use std::sync::Mutex;
 use std::time::Instant;
 
 use lagom_model::{fail, list, Kind, Link, Reader, Result, Value};
-use rand_chacha::ChaCha8Rng;
 
 use super::kernel::{Kernel, Position, Sampler, Walker};
 use super::proposal::Proposal;
 use super::record::{Ledger, Record, Tally};
 use super::reference::Reference;
 use super::warmup::{self, Memory, LONGEST_STEP};
+use crate::chains::{Pace, Schedule};
 use crate::engine::Engine;
 use crate::laplace::Approximation;
-use crate::posterior::{row_links, stream, Criteria};
-
-/// Chains take turns on the threads about this often, so that an interrupt finds them level.
-const TURN_SECONDS: f64 = 0.4;
+use crate::posterior::{row_links, Criteria};
 
 pub(super) struct Plan<'a> {
-    chains: usize,
-    warmup: usize,
-    iterations: usize,
-    thin: usize,
+    schedule: Schedule<'a>,
     /// `None` to choose during warm-up.
     sampler: Option<Sampler>,
-    seed: &'a [f64],
-    /// The most values of whole fields to store, over all chains.
-    storage: usize,
     links: Vec<Link>,
 }
 
 impl<'a> Plan<'a> {
     pub fn new(engine: &Engine, control: &Reader<'a>) -> Result<Self> {
-        let count = |name: &str| Ok::<_, lagom_model::Error>(control.count(name)?.unwrap_or(0));
         Ok(Self {
-            chains: count("chains")?.max(1),
-            warmup: count("warmup")?,
-            iterations: count("iter")?,
-            thin: count("thin")?.max(1),
+            schedule: Schedule::new(control)?,
             sampler: control.text("sampler")?.and_then(Sampler::named),
-            seed: control.required("seed")?,
-            storage: count("storage")?,
             links: row_links(&engine.model, control)?,
         })
     }
 
-    /// Iteration zero is the start.
-    fn rng(&self, chain: usize, iteration: usize) -> ChaCha8Rng {
-        let mut rng = stream(self.seed, chain);
-        rng.set_word_pos((iteration as u128) << 34);
-        rng
-    }
-
     fn ledger(&self, engine: &Engine, reference: &Reference, criteria: &Criteria) -> Ledger {
-        let capacity = (self.storage / self.chains / engine.model.size()).max(2);
+        let capacity = (self.schedule.storage / self.schedule.chains / engine.model.size()).max(2);
         Ledger::new(engine, &reference.theta, &reference.anchor, *criteria, self.links.clone(), capacity)
     }
 }
@@ -95,7 +73,7 @@ impl Run {
         };
         let ledger = plan.ledger(engine, &kernel.reference, criteria);
         let begin = |walker: &mut Walker, k: usize| {
-            let position = walker.disperse(&kernel, &mut plan.rng(k, 0))?;
+            let position = walker.disperse(&kernel, &mut plan.schedule.rng(k, 0))?;
             Ok(Chain {
                 number: k,
                 iteration: 0,
@@ -106,7 +84,7 @@ impl Run {
             })
         };
         let chains = engine
-            .map(&mut Vec::new(), || Walker::new(engine), plan.chains, begin)
+            .map(&mut Vec::new(), || Walker::new(engine), plan.schedule.chains, begin)
             .into_iter()
             .collect::<Result<_>>()?;
         let rival = if plan.sampler.is_none() && usual == Sampler::Nuts { 0.0 } else { f64::NAN };
@@ -118,22 +96,18 @@ impl Run {
     }
 
     pub fn is_complete(&self, plan: &Plan) -> bool {
-        self.slowest() >= plan.warmup + plan.iterations
+        self.slowest() >= plan.schedule.length()
     }
 
     /// Runs to the end of the plan, or for about `seconds`. Returns whether it was interrupted.
     pub fn advance(&mut self, engine: &Engine, plan: &Plan, seconds: Option<f64>) -> Result<bool> {
-        let (started, mut walkers, mut turn) = (Instant::now(), Vec::new(), 2);
+        let (started, mut walkers, mut pace) = (Instant::now(), Vec::new(), Pace::default());
         while !self.is_complete(plan) {
-            let (from, warming) = (self.slowest(), self.adapted < plan.warmup);
-            let end = if warming { warmup::next_end(self.adapted, plan.warmup) } else { plan.warmup + plan.iterations };
-            let (until, clock) = ((from + turn).min(end), Instant::now());
-            let (stage, done, all) = if warming {
-                ("warm-up", from, plan.warmup)
-            } else {
-                ("sampling", from - plan.warmup, plan.iterations)
-            };
-            engine.monitor.report(format!("{stage} ({}): iteration {done} of {all}", self.kernel.sampler.name()));
+            let (from, warming) = (self.slowest(), self.adapted < plan.schedule.warmup);
+            let end =
+                if warming { warmup::next_end(self.adapted, plan.schedule.warmup) } else { plan.schedule.length() };
+            let until = pace.begin(from, end);
+            engine.monitor.report(format!("{} ({})", plan.schedule.progress(from), self.kernel.sampler.name()));
             let chains: Vec<Mutex<&mut Chain>> = self.chains.iter_mut().map(Mutex::new).collect();
             let job = |walker: &mut Walker, k: usize| match chains[k].lock() {
                 Ok(mut chain) => chain.advance(walker, &self.kernel, &self.ledger, plan, until),
@@ -147,8 +121,7 @@ impl Run {
                 Err(error) if error.kind == Kind::Interrupted => return Ok(true),
                 outcome => outcome?,
             }
-            let each = clock.elapsed().as_secs_f64() / (until - from).max(1) as f64;
-            turn = ((TURN_SECONDS / each) as usize).clamp(5, 100_000);
+            pace.end();
             if warming && until == end {
                 self.adapt(engine, plan, end);
             }
@@ -165,7 +138,7 @@ impl Run {
         let draws: Vec<f64> = self.chains.iter_mut().flat_map(|chain| std::mem::take(&mut chain.window)).collect();
         let thetas: Vec<Vec<f64>> =
             self.chains.iter().map(|chain| self.kernel.proposal.apply(&chain.position.hyper).0).collect();
-        warmup::adapt(engine, &mut self.kernel, &mut self.memory, &tally, &draws, (iteration, plan.warmup));
+        warmup::adapt(engine, &mut self.kernel, &mut self.memory, &tally, &draws, (iteration, plan.schedule.warmup));
         self.chains
             .iter_mut()
             .zip(thetas)
@@ -252,12 +225,12 @@ impl Chain {
         let (mut x, mut eta) = (Vec::new(), Vec::new());
         while self.iteration < until {
             let (position, outcome) =
-                walker.step(kernel, &self.position, &mut plan.rng(self.number, self.iteration + 1))?;
+                walker.step(kernel, &self.position, &mut plan.schedule.rng(self.number, self.iteration + 1))?;
             (self.position, self.iteration) = (position, self.iteration + 1);
             self.tally.count(&outcome);
-            if self.iteration <= plan.warmup {
+            if self.iteration <= plan.schedule.warmup {
                 self.window.extend_from_slice(&walker.theta);
-            } else if (self.iteration - plan.warmup) % plan.thin == 0 {
+            } else if plan.schedule.keeps(self.iteration) {
                 walker.current.field(&self.position.field, &mut x, &mut eta);
                 let gaussian = &walker.current.gaussian;
                 self.record.add(gaussian.engine, ledger, &gaussian.likelihood, &walker.theta, &x, &eta);

@@ -4,75 +4,20 @@
 //! too few of those fit in memory, from the running mean, variance and skewness.
 
 use lagom_linalg::dense::{axpy, dot};
-use lagom_model::special::normal_quantile;
-use lagom_model::{fail, list, Link, Reader, Result, Value};
+use lagom_model::{fail, list, Reader, Result, Value};
 use rayon::prelude::*;
 
-use super::convergence::assess;
 use super::record::ROW_SUMS;
 use super::run::Run;
+use crate::chains::convergence::assess;
 use crate::engine::Engine;
 use crate::laplace::Settings;
-use crate::posterior::empirical::{kernel_marginal, kernel_weights, kernels, quantiles, sorted_quantile, KERNELS};
-use crate::posterior::{self, table, Skewed, Tabulated};
+use crate::posterior::empirical::{kernel_marginal, kernel_weights};
+use crate::posterior::sampled::{moments_from, moments_of, report, Marginal};
+use crate::posterior::{self, table, Tabulated};
 
 /// With fewer stored fields than this, and not all of them, moments give better quantiles.
 const ENOUGH_FIELDS: usize = 2000;
-/// A density estimate looks at no more draws than this.
-const DENSITY_DRAWS: usize = 2000;
-
-/// The mean, standard deviation and skewness.
-type Moments = [f64; 3];
-
-fn moments_of(draws: &[f64]) -> Moments {
-    let mean = draws.iter().sum::<f64>() / draws.len() as f64;
-    let sums = [1, 2, 3].map(|power| draws.iter().map(|x| (x - mean).powi(power)).sum());
-    moments_from(&sums, mean, draws.len() as f64)
-}
-
-fn moments_from(sums: &[f64], centre: f64, n: f64) -> Moments {
-    let [a, b, c] = [sums[0] / n, sums[1] / n, sums[2] / n];
-    let variance = (b - a * a).max(0.0);
-    [centre + a, (variance * n / (n - 1.0)).sqrt(), (c - a * (3.0 * b - 2.0 * a * a)) / variance.powf(1.5)]
-}
-
-struct Marginal {
-    /// The mean, the standard deviation, the quantiles and the mode.
-    row: Vec<f64>,
-    kernels: Vec<(f64, f64)>,
-}
-
-impl Marginal {
-    fn new([mean, sd, skewness]: Moments, draws: Option<Vec<f64>>, probabilities: &[f64]) -> Self {
-        let (points, kernels) = if let Some(mut draws) = draws {
-            let mut some: Vec<f64> = draws.iter().copied().step_by(draws.len().div_ceil(DENSITY_DRAWS)).collect();
-            some.sort_unstable_by(f64::total_cmp);
-            (quantiles(&mut draws, probabilities), kernels(|p| sorted_quantile(&some, p), mean, sd))
-        } else {
-            let shape = Skewed::new(skewness.clamp(-3.0, 3.0));
-            let quantile = |p: f64| mean + sd * shape.from_normal(normal_quantile(p));
-            (probabilities.iter().map(|&p| quantile(p)).collect(), kernels(quantile, mean, sd))
-        };
-        let mode = kernel_marginal(&kernels).mode(Link::Identity);
-        Self { row: [mean, sd].into_iter().chain(points).chain([mode]).collect(), kernels }
-    }
-}
-
-/// In the shape of [`posterior::Mixture::report`].
-fn report(marginals: &[Marginal], width: usize) -> Value {
-    let gather = |of: fn(&(f64, f64)) -> f64| {
-        Value::Matrix(
-            marginals.len(),
-            (0..KERNELS).flat_map(|k| marginals.iter().map(move |m| of(&m.kernels[k]))).collect(),
-        )
-    };
-    list!(
-        "summary" => table(&marginals.iter().map(|marginal| marginal.row.clone()).collect::<Vec<_>>(), width),
-        "mean" => gather(|kernel| kernel.0),
-        "sd" => gather(|kernel| kernel.1),
-        "skewness" => vec![0.0; marginals.len()],
-    )
-}
 
 /// Each node's stored draws, chain after chain, indexed as the model does.
 fn by_node(run: &Run) -> Vec<Vec<f64>> {

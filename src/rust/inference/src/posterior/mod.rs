@@ -6,12 +6,11 @@ pub(crate) mod draws;
 pub(crate) mod empirical;
 mod marginal;
 mod mixture;
+pub(crate) mod sampled;
 mod skewed;
 mod tabulated;
 
 use lagom_model::{fail, list, Link, Model, Reader, Result, Value};
-use rand::SeedableRng;
-use rand_chacha::ChaCha8Rng;
 
 pub(crate) use combinations::Combinations;
 pub(crate) use criteria::Criteria;
@@ -51,13 +50,6 @@ pub(crate) fn link_named(name: &str) -> Result<Link> {
         Some(link) => Ok(link),
         None => fail!(Internal, "There is no link \"{name}\"."),
     }
-}
-
-/// One of many independent random streams from a seed that R drew.
-pub(crate) fn stream(seed: &[f64], number: usize) -> ChaCha8Rng {
-    let mut rng = ChaCha8Rng::seed_from_u64(seed.iter().fold(0, |all: u64, &part| all.rotate_left(32) ^ part as u64));
-    rng.set_stream(number as u64);
-    rng
 }
 
 /// Turns rows of equal length into a column-major matrix.

@@ -4,6 +4,7 @@ use lagom_model::special::Spline;
 use lagom_model::{list, Model, Transform, Value};
 
 use super::empirical::{kernel_marginal, kernels};
+use super::sampled::moments_of;
 use super::{sorted_quantile, table, Skewed};
 
 /// Every `THINNING`th of the `POINTS` goes to R.
@@ -36,7 +37,7 @@ impl Tabulated {
     pub fn from_draws(draws: &[f64]) -> Self {
         let mut draws = draws.to_vec();
         draws.sort_unstable_by(f64::total_cmp);
-        let (mean, sd) = sample_moments(draws.iter().copied());
+        let [mean, sd, _] = moments_of(&draws);
         let sd = sd.max(1e-8);
         let marginal = kernel_marginal(&kernels(|p| sorted_quantile(&draws, p), mean, sd));
         let smooth = Self::new(draws[0] - 0.5 * sd, draws[draws.len() - 1] + 0.5 * sd, |x| marginal.density(x));
@@ -84,7 +85,7 @@ impl Tabulated {
             + step * (0.5 * (right - left) / (2.0 * middle - left - right).max(f64::MIN_POSITIVE)).clamp(-1.0, 1.0);
         if !self.draws.is_empty() {
             let draws: Vec<f64> = self.draws.iter().map(|&x| transform.apply(x).0).collect();
-            let (mean, sd) = sample_moments(draws.iter().copied());
+            let [mean, sd, _] = moments_of(&draws);
             let points = probabilities.iter().map(|&p| sorted_quantile(&draws, p));
             return [mean, sd].into_iter().chain(points).chain([transform.apply(mode).0]).collect();
         }
@@ -97,13 +98,6 @@ impl Tabulated {
         let step = self.x[1] - self.x[0];
         kept().map(|((x, _), _)| x).chain(kept().map(|((_, slope), mass)| mass / (step * slope))).collect()
     }
-}
-
-/// The mean and the standard deviation.
-fn sample_moments(draws: impl ExactSizeIterator<Item = f64> + Clone) -> (f64, f64) {
-    let n = draws.len() as f64;
-    let mean = draws.clone().sum::<f64>() / n;
-    (mean, (draws.map(|x| (x - mean).powi(2)).sum::<f64>() / (n - 1.0)).sqrt())
 }
 
 /// The labels, summaries and densities of the free hyperparameters, on the user's and the internal scale.

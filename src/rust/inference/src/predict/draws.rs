@@ -4,7 +4,8 @@ use lagom_model::{fail, Model, Reader, Result, Value};
 use rayon::prelude::*;
 
 use super::extension::Extension;
-use crate::posterior::{reported_order, stream};
+use crate::chains::stream;
+use crate::posterior::reported_order;
 use crate::Monitor;
 
 /// The reported nodes, counted from one, whose draws [`draws`] must be given.

@@ -6,9 +6,10 @@ use rand::Rng;
 use rand_distr::StandardNormal;
 
 use super::extension::{held_variance, Extension, Given};
+use crate::chains::stream;
 use crate::engine::Engine;
 use crate::laplace::Gaussian;
-use crate::posterior::{reported_order, stream, Moments};
+use crate::posterior::{reported_order, Moments};
 
 /// The operations that may be spent on a solve for every row at every point.
 const SOLVE_BUDGET: f64 = 1e10;

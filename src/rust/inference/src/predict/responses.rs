@@ -10,7 +10,8 @@ use rand::Rng;
 use rayon::prelude::*;
 
 use super::Predictors;
-use crate::posterior::{stream, table, Skewed, RUN};
+use crate::chains::stream;
+use crate::posterior::{table, Skewed, RUN};
 use crate::Monitor;
 
 /// The replicates of each row behind its predictive quantiles and ranked probability score.

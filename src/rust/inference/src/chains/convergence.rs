@@ -6,7 +6,7 @@ use lagom_model::special::normal_quantile;
 use crate::posterior::sorted_quantile;
 
 /// R-hat and the bulk and tail effective sizes of chains of equal length. NaN for constant or very short chains.
-pub(super) fn assess(chains: &[Vec<f64>]) -> [f64; 3] {
+pub(crate) fn assess(chains: &[Vec<f64>]) -> [f64; 3] {
     let half = chains.first().map_or(0, |chain| chain.len() / 2);
     let split: Vec<f64> =
         chains.iter().flat_map(|chain| [&chain[..half], &chain[chain.len() - half..]]).flatten().copied().collect();
