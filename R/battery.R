@@ -8,7 +8,8 @@
 #' model, from the spread of the rows' own differences.
 #'
 #' @param formula A formula with the response and whatever all models share, such as `deaths ~ 1`. Or a list of whole
-#'   formulas, named or not, which are then the battery.
+#'   formulas, named or not, which are then the battery. Or a list of fits of the same data, from [lagom()] or from
+#'   functions such as [lagom_clusters()] and [lagom_survival()], which are only ranked.
 #' @param data A data frame or a list.
 #' @param area,time Text: the names of the columns with the areas and the periods. Leave out one for a battery in space
 #'   or in time alone.
@@ -42,6 +43,7 @@ lagom_battery <- function(formula, data = NULL, area = NULL, time = NULL, space 
   criterion <- match_choice(criterion, c("waic", "dic", "log.score", "mlik"), "criterion")
   keep <- match_choice(keep, c("best", "all", "none"), "keep")
   call <- match.call()
+  if (is.list(formula) && any(vapply(formula, is_fit, NA))) return(rank_fits(formula, criterion, keep, names(call)))
   check_battery_axes(formula, area, time, names(call))
   formulas <- if (is.list(formula)) {
     listed_formulas(formula)
@@ -141,13 +143,40 @@ battery_fitter <- function(template, prior, added, keep) {
   function(formula) {
     if (!is.null(prior)) formula <- with_precision_prior(formula, compiled_spec(template, formula), prior, added)
     fit <- refit(template, formula = formula)
-    scores <- -log(fit$cpo$cpo)
-    list(
-      row = data.frame(fit_criteria(fit), converged = fit$diagnostics$converged, seconds = fit$cpu.used[["Total"]]),
-      local = list(dic = fit$dic$local.dic, waic = fit$waic$local.waic, log.score = scores / stats::nobs(fit)),
-      formula = formula, fit = if (keep) fit
-    )
+    battery_entry(fit, formula, keep)
   }
+}
+
+battery_entry <- function(fit, formula, keep) {
+  scores <- -as.double(fit$cpo$log.cpo %||% log(as.double(fit$cpo$cpo)))
+  list(
+    row = data.frame(fit_criteria(fit), converged = fit$diagnostics$converged, seconds = fit$cpu.used[["Total"]]),
+    local = list(dic = fit$dic$local.dic, waic = fit$waic$local.waic, log.score = scores / sum(!is.na(scores))),
+    formula = formula, fit = if (keep) fit
+  )
+}
+
+is_fit <- function(x) inherits(x, c("lagom", "lagom_fit"))
+
+# The battery of fits that were made already.
+rank_fits <- function(fits, criterion, keep, given) {
+  unused <- setdiff(given, c("", "formula", "criterion", "keep"))
+  if (length(unused)) abort("argument", "`", unused[1L], "` has no use with a list of fits. Remove it.")
+  if (!all(vapply(fits, is_fit, NA))) abort("argument", "`formula` mixes fits with other things. Give only fits.")
+  labels <- names(fits) %||% character(length(fits))
+  names(fits) <- make.unique(ifelse(nzchar(labels), labels, paste("fit", seq_along(fits))))
+  formulas <- lapply(fits, function(fit) fit$.args$formula %||% fit$call$formula)
+  entries <- Map(battery_entry, fits, formulas, keep != "none")
+  lacking <- vapply(entries, function(entry) is.na(entry$row[[criterion]]), NA)
+  if (all(lacking)) {
+    abort("argument", "No fit has the criterion \"", criterion, "\". Choose another, or set it in `control.compute`.")
+  }
+  sizes <- vapply(entries, function(entry) sum(!is.na(entry$local[[criterion]])), 0L)
+  if (length(unique(sizes[sizes > 0L])) > 1L) {
+    counts <- enumerate(sizes[sizes > 0L])
+    abort("argument", "Criteria compare only fits of the same data, but these have ", counts, " observations.")
+  }
+  rank_battery(entries, formulas, criterion, keep)
 }
 
 compiled_spec <- function(fit, formula) {
@@ -165,7 +194,7 @@ rank_battery <- function(results, formulas, criterion, keep) {
     gaps <- stats::na.omit(as.double(result$local[[criterion]] - best$local[[criterion]]))
     sqrt(length(gaps)) * stats::sd(gaps)
   }
-  table <- cbind(table[1:6], difference = loss - min(loss), se = vapply(done, error, 0), table[-(1:6)])
+  table <- cbind(table[1:6], difference = loss - min(loss, na.rm = TRUE), se = vapply(done, error, 0), table[-(1:6)])
   ranked <- c(names(done)[order(loss)], names(results)[failed])
   table <- data.frame(model = ranked, table[match(ranked, names(done)), ], row.names = NULL)
   table$error <- c(rep(NA_character_, length(done)), vapply(results[failed], conditionMessage, "", USE.NAMES = FALSE))

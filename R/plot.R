@@ -93,12 +93,12 @@ plot_engine <- function(engine) {
 }
 
 draw_figure <- function(figure, engine) {
-  is_map <- !is.null(figure$polygons)
+  kind <- if (!is.null(figure$polygons)) "map" else if (!is.null(figure$scales)) "surface" else "chart"
   if (engine == "base") {
-    if (is_map) base_map(figure) else base_chart(figure)
+    switch(kind, map = base_map, surface = base_surface, chart = base_chart)(figure)
     return(invisible(figure$data))
   }
-  picture <- if (is_map) ggplot_map(figure) else ggplot_chart(figure)
+  picture <- switch(kind, map = ggplot_map, surface = ggplot_surface, chart = ggplot_chart)(figure)
   print(picture)
   invisible(picture)
 }

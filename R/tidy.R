@@ -102,7 +102,8 @@ glance.lagom <- function(x, ...) {
 fit_criteria <- function(fit) {
   criteria <- list(
     mean.deviance = fit$dic$mean.deviance, p.dic = fit$dic$p.eff, dic = fit$dic$dic, waic = fit$waic$waic,
-    log.score = if (length(fit$cpo$cpo)) -mean(log(fit$cpo$cpo), na.rm = TRUE), mlik = fit$mlik[1L]
+    log.score = if (length(fit$cpo$cpo)) -mean(fit$cpo$log.cpo %||% log(fit$cpo$cpo), na.rm = TRUE),
+    mlik = fit$mlik[1L]
   )
   as.data.frame(lapply(criteria, `%||%`, NA_real_))
 }
