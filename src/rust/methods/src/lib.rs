@@ -2,6 +2,7 @@
 //!
 //! Each is one module, and one row of [`run`]. A sampler implements [`lagom_inference::chains::Sampler`].
 
+mod correlation;
 pub mod metropolis;
 pub mod random;
 
@@ -15,6 +16,7 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     };
     let spec = Reader::new(spec, "spec")?;
     match module {
+        "correlation" => correlation::run(task, &spec, monitor),
         _ => fail!(Internal, "There is no task \"{module}/{task}\"."),
     }
 }

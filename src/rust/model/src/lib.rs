@@ -6,6 +6,7 @@
 
 mod callback;
 mod catalogue;
+pub mod correlation;
 mod covariance;
 mod design;
 pub mod dual;
