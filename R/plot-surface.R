@@ -51,7 +51,7 @@ covering_grid <- function(points, count = 2500L) {
 # The rectangles and labels of a panel's key, to the right of its map.
 surface_key <- function(figure, panel) {
   scale <- figure$scales[[panel]]
-  box <- figure$limits
+  box <- unname(figure$limits)
   width <- max(diff(box[, 1L]), 0.5 * figure$stretch * diff(box[, 2L]))
   edges <- seq(box[1L, 2L], box[2L, 2L], length.out = length(scale$colours) + 1L)
   data.frame(
