@@ -92,7 +92,7 @@ default_tie <- function(spec, context) {
   size <- mean((spec$weights %||% rep(1, length(used)))[used]^2)
   variance <- function(family) {
     y <- stats::na.omit(if (context$projected) family$y else family$y[used])
-    if (length(y)) if (fold_family(family$name) %in% c("gaussian", "normal", "t")) stats::var(y) else 1
+    if (length(y)) if (fold_family(family$name) %in% c("gaussian", "normal", "cengaussian", "t")) stats::var(y) else 1
   }
   variances <- unlist(lapply(context$families, variance))
   variances <- variances[is.finite(variances) & variances > 0]

@@ -54,6 +54,7 @@ NULL
 #' | `family` | Distribution | Links | Hyperparameter and default prior |
 #' |---|---|---|---|
 #' | `gaussian`, `normal` | mean `eta`, precision `scale * tau` | identity | `prec`: `loggamma(1, 5e-5)` |
+#' | `cengaussian` | `gaussian` with limits; see [censored_gaussian] | identity | `prec` as above |
 #' | `poisson` | mean `E * exp(eta)` | log | |
 #' | `binomial` | successes in `Ntrials` | logit, probit, cloglog | |
 #' | `nbinomial` | mean `mu = E * exp(eta)`, variance `mu + mu^2 / size` | log | `size`: `pc.mgamma(7)` |
@@ -75,6 +76,10 @@ NULL
 #' `control.family` takes `link` and `hyper` (see [priors]); on the internal scale `dof` is `log(dof - 2)`,
 #' `rho` and `prob` are logits, Tweedie's `p` is `qlogis(p - 1)`, `tail` and the `p` of `gpoisson` are themselves, and
 #' the others are logs. For `nbinomial`, `variant = 1` multiplies the size by `E`, and `variant = 2` by `scale`.
+#'
+#' `control.family = list(nugget = FALSE)` takes a `gaussian` response to be the predictor itself, which needs a term with
+#' an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
+#' `eaic`, `cpo` or `mlik`, since `dic` and `waic` measure only that noise.
 #'
 #' The variance of `gpoisson` with mean `mu` is `mu * (1 + phi * mu^(p - 1))^2`. The default priors of `tweedie` hold
 #' `p` near 1.5 and `phi` near 1; widen them unless that is known.

@@ -1,8 +1,9 @@
 # Several likelihoods in one model. Each family has a response for every row, which is NA outside its own rows.
 
-# One response for each of `count` families.
-read_responses <- function(expression, context, count) {
-  if (count <= 1L) return(list(read_response(expression, context$data, context$env)))
+# One response for each family.
+read_responses <- function(expression, context, family) {
+  count <- length(family)
+  if (count <= 1L) return(list(read_response(expression, context$data, context$env, family)))
   name <- index_name(expression)
   y <- evaluate_column(expression, context$data, context$env, "formula")
   if (is_compound_response(y) || !(is.list(y) || is.matrix(y))) y <- list(y)
@@ -15,7 +16,7 @@ read_responses <- function(expression, context, count) {
   }
   labels <- sprintf("%s[[%d]]", name, seq_len(count))
   parts <- stats::setNames(as.list(y), labels)
-  responses <- lapply(labels, function(label) read_response(as.name(label), parts, context$env))
+  responses <- lapply(seq_len(count), function(k) read_response(as.name(labels[k]), parts, context$env, family[[k]]))
   if (length(unique(lengths(responses))) > 1L) {
     abort(
       "data", "The parts of `", name, "` have ", paste(lengths(responses), collapse = ", "),

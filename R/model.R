@@ -10,7 +10,7 @@ compile_model <- function(args, request, controls) {
     data = args$data, env = environment(args$formula) %||% request$env, graph = args$graph,
     na = args$na.covariates, inla = request$inla
   )
-  responses <- read_responses(parts$response, context, length(args$family))
+  responses <- read_responses(parts$response, context, args$family)
   count <- length(responses[[1L]])
   a <- read_projection(controls$predictor$A, count)
   context[c("rows", "projected")] <- list(a$width %||% count, !is.null(a))

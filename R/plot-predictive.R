@@ -4,7 +4,7 @@ predictive_figure <- function(fit, draws = 400L) {
   check_count(draws, "draws", least = 20L)
   check_one_family(fit, "The predictive check")
   if (any(censored_rows(fit$.model$spec$families))) {
-    abort("unsupported", "Simulated times are not censored, so they cannot be compared with these. Use residuals().")
+    abort("unsupported", "Simulated values are not censored, so they cannot be compared with these. Use residuals().")
   }
   y <- fit$.model$spec$families[[1L]]$y[data_rows(fit$.model$spec)]
   seen <- !is.na(y)

@@ -25,6 +25,7 @@
 #'   with the argument's name. By default, the fitted rows.
 #' @param type Text: `"link"` for the linear predictor with its offset; `"response"` for its inverse link, which is the
 #'   scale of `summary.fitted.values` (a relative risk, probability or mean); or `"observation"` for a new response.
+#'   `"imputed"` gives each fitted row's own Gaussian response, within its limits; see [censored_gaussian].
 #'   For the [survival_families], `"survival"`, `"hazard"` and `"cumulative.hazard"` give each row's curve.
 #' @param times Numbers: the times of a curve. By default, 50 steps up to the last time in the data. The result then has
 #'   a row for each row of `newdata` and each time, times running fastest, and a summary starts with `row` and `time`.
@@ -59,7 +60,7 @@ predict.lagom <- function(object, newdata = NULL, type = "link", draws = NULL,
                           quantiles = c(0.025, 0.5, 0.975), family = NULL, times = NULL, ...) {
   check_fit(object, "object")
   check_no_dots("predict()", ...)
-  type <- match_choice(type, c("link", "response", "observation", curve_types), "type")
+  type <- match_choice(type, c("link", "response", "observation", "imputed", curve_types), "type")
   if (!is.null(draws)) {
     check_count(draws, "draws")
     if (!missing(quantiles)) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
@@ -68,6 +69,7 @@ predict.lagom <- function(object, newdata = NULL, type = "link", draws = NULL,
   if (type %in% curve_types) return(predict_curves(object, newdata, type, times, draws, quantiles, family))
   if (!is.null(times)) abort("argument", "`times` is for the types ", enumerate(curve_types, quote = TRUE), ".")
   if (is.null(newdata) && !is.null(family)) abort("argument", "`family` is for the rows of `newdata`. Give both.")
+  if (type == "imputed") return(impute_rows(object, newdata, draws, quantiles))
   predict_rows(object, newdata, type, draws, quantiles, family)
 }
 

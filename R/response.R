@@ -121,7 +121,9 @@ from_surv <- function(y) {
 }
 
 # The names of a family's options that came from its response, and so have one value for each row.
-response_columns <- function(family) grep("^(event|time2|truncation|mdata[0-9]+)$", names(family$options), value = TRUE)
+response_columns <- function(family) {
+  grep("^(event|time2|truncation|lower|upper|mdata[0-9]+)$", names(family$options), value = TRUE)
+}
 
 fold_family <- function(family) tolower(gsub("[._ ]", "", family))
 

@@ -2,10 +2,11 @@
 
 row_arguments <- c("E", "Ntrials", "offset", "scale", "weights")
 
-read_response <- function(expression, data, env) {
+read_response <- function(expression, data, env, family = NULL) {
   y <- evaluate_column(expression, data, env, "formula")
   name <- index_name(expression)
   if (is.list(y) && length(y) == 1L) y <- y[[1L]]
+  if (has_limits(y, family)) return(censored_response(y, name))
   if (is_compound_response(y)) return(compound_response(y))
   if (is.list(y) || NCOL(y) > 1L) {
     abort("unsupported", "The response `", name, "` must be one column. For a binomial, give successes and `Ntrials`.")
@@ -99,5 +100,5 @@ family_spec <- function(family, control, y, rows) {
   control$link <- link
   control$control.link <- NULL
   options <- c(control, rows[c("E", "Ntrials", "scale")], response_options(y, family))
-  list(name = family, y = as.vector(y), options = options)
+  gaussian_spec(list(name = family, y = as.vector(y), options = options))
 }

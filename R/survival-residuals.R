@@ -1,8 +1,10 @@
 # Residuals of survival times, at the mean of the predictor and the mode of the hyperparameters.
 
-# Whether each of the fit's rows has a time that is known only to lie in some range.
+# Whether each of the fit's rows has a response that is known only to lie in some range.
 censored_rows <- function(families) {
-  Reduce(`|`, lapply(families, function(family) !is.na(family$y) & (family$options[["event"]] %||% 1) %in% c(0, 2, 3)))
+  Reduce(`|`, lapply(families, function(family) {
+    !is.na(family$y) & (family$options[["event"]] %||% 1) %in% c(0, 2, 3) | between_limits(family)
+  }))
 }
 
 # Whether survival_residuals() is the one to compute this `type`.

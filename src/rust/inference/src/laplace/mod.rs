@@ -87,7 +87,8 @@ pub(crate) fn objective(engine: &Engine, spec: &Reader) -> Result<Value> {
     if spec.flag("propagated")?.unwrap_or(false) {
         point = gaussian.point(theta, &gaussian.start_propagation(), 1e-8)?;
     }
-    Ok(list!("value" => point.value, "gradient" => point.gradient))
+    let log_prior = engine.model.log_hyperprior(&engine.model.expand(theta));
+    Ok(list!("value" => point.value, "gradient" => point.gradient, "log_prior" => log_prior))
 }
 
 /// The mode that a search from `theta` reaches, and the log of the posterior mass around it.

@@ -3,6 +3,7 @@
 mod beta;
 mod beta_binomial;
 mod binomial;
+mod censored_gaussian;
 mod censored_poisson;
 mod coupling;
 mod density;
@@ -214,6 +215,12 @@ const TABLE: &[Row] = &[
     Row { names: &["tweedie"], links: &[Link::Log], hypers: tweedie::HYPERS, build: tweedie::build },
     Row { names: &["exponential"], links: &[Link::Log], hypers: &[], build: exponential::build },
     Row { names: &["xpoisson"], links: &[Link::Log], hypers: &[], build: poisson::build_extended },
+    Row {
+        names: &["cengaussian"],
+        links: &[Link::Identity],
+        hypers: censored_gaussian::HYPERS,
+        build: censored_gaussian::build,
+    },
     Row { names: &["cenpoisson"], links: &[Link::Log], hypers: &[], build: censored_poisson::build },
     Row { names: &["cenpoisson2"], links: &[Link::Log], hypers: &[], build: censored_poisson::build_by_row },
     Row {
