@@ -223,6 +223,13 @@ impl Model {
         eta.iter_mut().zip(&self.offset).for_each(|(eta, offset)| *eta += offset);
     }
 
+    /// Hyperparameters at which every term shows its structure.
+    pub fn probe_hypers(&self) -> Vec<f64> {
+        let mut theta: Vec<f64> = self.hypers.iter().map(|hyper| hyper.probe).collect();
+        self.terms.iter().for_each(|term| term.latent.probe(&mut theta[term.hypers.clone()]));
+        theta
+    }
+
     /// Values for the pattern with the null space of the posterior precision, but with every part of size one.
     pub fn probe(&self) -> Vec<f64> {
         let mut values = vec![0.0; self.pattern.entries.len()];
@@ -230,7 +237,7 @@ impl Model {
             (0..self.offset.len()).map(|row| f64::from(self.observations.weight(row) > 0.0)).collect();
         self.design.weighted_gram(&informed, &mut values[self.design_start()..]);
         let from_data = self.pattern.diagonal_of(&values);
-        let mut theta = vec![0.5; self.hypers.len()];
+        let mut theta = self.probe_hypers();
         // Whether a copy cancels its source depends on the coefficient that it is held at.
         let tied = self.terms.iter().filter(|term| !term.source.is_empty()).flat_map(|term| term.hypers.clone());
         tied.filter(|&j| self.hypers[j].fixed).for_each(|j| theta[j] = self.hypers[j].initial);

@@ -11,9 +11,6 @@ use rand::Rng;
 use rand_chacha::ChaCha8Rng;
 use rand_distr::StandardNormal;
 
-/// Any value at which no hyperparameter makes an entry vanish.
-const PROBE: f64 = 0.5;
-
 #[derive(Clone, Copy)]
 enum Node {
     /// Its place in the fit.
@@ -38,10 +35,12 @@ pub(super) struct Extension {
     pattern: Pattern,
     within: Vec<Source>,
     ridges: Vec<f64>,
-    /// `Q_no`, as `(new node, old node, source)`.
+    /// `Q_no`, as `(new node, old node, source)`, in order of the new node.
     between: Vec<(u32, u32, Source)>,
     /// For each term, the factor that undoes what more levels do to `scale.model`.
     scales: Vec<f64>,
+    /// Whether the new nodes are independent given the old ones, and entry `k` of `within` is that of node `k`.
+    separate: bool,
     /// `None` without new nodes.
     system: Option<System>,
 }
@@ -60,6 +59,7 @@ impl Extension {
             ridges: Vec::new(),
             between: Vec::new(),
             scales: vec![1.0; extended.terms.len()],
+            separate: false,
             system: None,
             extended,
         };
@@ -95,6 +95,8 @@ impl Extension {
                 }
             }
         }
+        self.between.sort_by_key(|entry| entry.0);
+        self.separate = self.pattern.entries == Pattern::diagonal(self.pattern.size).entries;
         let added = nodes.iter().zip(&self.extended.diagonal).filter(|(node, _)| node.added().is_some());
         self.ridges = added.map(|(_, &ridge)| ridge).collect();
         self.pattern.entries.extend(Pattern::diagonal(self.pattern.size).entries);
@@ -111,6 +113,7 @@ impl Extension {
                 constraints.push(row, target);
             }
         }
+        self.separate &= constraints.target.is_empty();
         let values = self.new_precision(&probe(&self.extended));
         self.system = match System::analyse(&self.pattern, &values, &constraints, &Hints::default()) {
             Err(lagom_linalg::Error::Singular(node)) if node < owners.len() => fail!(
@@ -247,12 +250,21 @@ impl Given<'_> {
     /// The weights on the fit's nodes that give a row's conditional mean.
     pub fn weights(&self, row: usize) -> Vec<f64> {
         let extension = self.extension;
-        let (mut weights, mut added) = (vec![0.0; extension.old.width()], vec![0.0; extension.pattern.size]);
+        let mut weights = vec![0.0; extension.old.width()];
         extension.old.add_row(row, 1.0, &mut weights);
-        extension.new.add_row(row, 1.0, &mut added);
-        self.factor.iter().for_each(|factor| factor.solve(&mut added));
-        for (&(new, old, _), value) in extension.between.iter().zip(&self.between) {
-            weights[old as usize] -= value * added[new as usize];
+        let mut pass_on = |new: u32, share: f64| {
+            let first = extension.between.partition_point(|entry| entry.0 < new);
+            let own = extension.between[first..].iter().take_while(|entry| entry.0 == new);
+            own.zip(&self.between[first..]).for_each(|(entry, value)| weights[entry.1 as usize] -= value * share);
+        };
+        if extension.separate {
+            let precision = |new: u32| self.values[new as usize] + extension.ridges[new as usize];
+            extension.new.row(row).for_each(|(new, weight)| pass_on(new, weight / precision(new)));
+        } else {
+            let mut added = vec![0.0; extension.pattern.size];
+            extension.new.add_row(row, 1.0, &mut added);
+            self.factor.iter().for_each(|factor| factor.solve(&mut added));
+            (0u32..).zip(added).filter(|own| own.1 != 0.0).for_each(|(new, share)| pass_on(new, share));
         }
         weights
     }
@@ -333,7 +345,7 @@ fn prior_values(model: &Model, theta: &[f64]) -> Vec<f64> {
 }
 
 fn probe(model: &Model) -> Vec<f64> {
-    prior_values(model, &vec![PROBE; model.hypers.len()])
+    prior_values(model, &model.probe_hypers())
 }
 
 /// Without what copies add to their sources.

@@ -6,6 +6,7 @@
 
 mod draws;
 mod extension;
+mod kriged;
 mod moments;
 mod responses;
 
@@ -17,6 +18,7 @@ use crate::{engine, Monitor};
 pub(crate) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     match spec.text("step")?.unwrap_or("") {
         "moments" => engine::with(spec, monitor, |engine| moments::moments(engine, spec)),
+        "kriged" => kriged::moments(spec, monitor),
         "needed" => draws::needed(spec),
         "draws" => draws::draws(spec, monitor),
         "summary" => summary(spec),
@@ -75,6 +77,7 @@ fn hypers(spec: &Reader) -> Result<Value> {
     Ok(list!(
         "term" => (0..model.hypers.len()).map(owner).collect::<Vec<_>>(),
         "precision" => model.hypers.iter().map(|hyper| f64::from(hyper.label.starts_with("Precision"))).collect::<Vec<_>>(),
+        "initial" => model.hypers.iter().map(|hyper| hyper.initial).collect::<Vec<_>>(),
         "free" => model.hypers.iter().map(|hyper| f64::from(!hyper.fixed)).collect::<Vec<_>>(),
     ))
 }

@@ -98,6 +98,10 @@ impl Latent for Product {
         });
     }
 
+    fn probe(&self, theta: &mut [f64]) {
+        self.inner.0.probe(&mut theta[..self.split]);
+    }
+
     /// Only independent copies may have a mean.
     fn pull(&self, theta: &[Dual]) -> Vec<Dual> {
         self.inner.0.pull(&theta[..self.split]).repeat(self.outer.0.pattern().size)
