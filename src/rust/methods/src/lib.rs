@@ -2,9 +2,19 @@
 //!
 //! Each is one module, and one row of [`run`]. A sampler implements [`lagom_inference::chains::Sampler`].
 
+mod clusters;
 mod correlation;
+mod geostatistics;
+mod gradients;
+mod mcem;
+mod mesh;
 pub mod metropolis;
+mod points;
 pub mod random;
+mod stations;
+mod surface;
+mod survival;
+mod varying;
 
 use lagom_inference::Monitor;
 use lagom_model::{fail, Reader, Result, Value};
@@ -16,7 +26,17 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     };
     let spec = Reader::new(spec, "spec")?;
     match module {
+        "clusters" => clusters::run(task, &spec, monitor),
         "correlation" => correlation::run(task, &spec, monitor),
+        "geostatistics" => geostatistics::run(task, &spec, monitor),
+        "mcem" => mcem::run(task, &spec, monitor),
+        "mesh" => mesh::run(task, &spec, monitor),
+        "surface" => surface::run(task, &spec, monitor),
+        "stations" => stations::run(task, &spec, monitor),
+        "points" => points::run(task, &spec, monitor),
+        "gradients" => gradients::run(task, &spec, monitor),
+        "varying" => varying::run(task, &spec, monitor),
+        "survival" => survival::run(task, &spec, monitor),
         _ => fail!(Internal, "There is no task \"{module}/{task}\"."),
     }
 }
