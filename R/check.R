@@ -43,6 +43,7 @@ fit_checks.default <- function(fit) {
   rbind(
     if (is_sampled(fit)) mixing_checks(fit, least = 400) else approximation_checks(fit),
     mode_check(fit),
+    mesh_checks(fit),
     if (!is.null(fit$cpo)) {
       finding <- c(failures, " leave-one-out values are unreliable.")
       verdict("cpo", failures, failures == 0, finding, "Refit without them with inla.cpo().")

@@ -35,8 +35,14 @@ copy_term <- function(term, built, context) {
     index
   }
   spec <- source$spec[intersect(c("size", "groups", "copies"), names(source$spec))]
-  spec$index <- inherit(term$columns[[1L]], term$name, original$columns[[1L]], source$spec$index, source$info$id)
   info <- source$info[intersect(c("id", "groups", "copies"), names(source$info))]
+  if (source$info$levels == "mesh") {
+    sites <- term_sites(term, context, like = source$info$points)
+    spec[c("index", "basis")] <- list(sites$index, basis_triplets(site_basis(source$info$mesh, sites, term$variables[1L])))
+    info[c("points", "mesh")] <- list(sites$points, source$info$mesh)
+  } else {
+    spec$index <- inherit(term$columns[[1L]], term$name, original$columns[[1L]], source$spec$index, source$info$id)
+  }
   for (axis in c("group", "replicate")) {
     id <- info[[c(group = "groups", replicate = "copies")[[axis]]]]
     if (is.null(id) != is.null(options[[axis]])) {
@@ -87,7 +93,10 @@ check_inherited <- function(term, source) {
 
 # A fixed precision would add visible noise under large weights or a response in small units, and lose digits under
 # the opposite.
-default_tie <- function(spec, context) {
+default_tie <- function(spec, context) tie_precision / effect_variance(spec, context)
+
+# The variance that a term's nodes would have if they explained a Gaussian response, or else moved the predictor by 1.
+effect_variance <- function(spec, context) {
   used <- !is.na(spec$index)
   size <- mean((spec$weights %||% rep(1, length(used)))[used]^2)
   variance <- function(family) {
@@ -96,7 +105,7 @@ default_tie <- function(spec, context) {
   }
   variances <- unlist(lapply(context$families, variance))
   variances <- variances[is.finite(variances) & variances > 0]
-  tie_precision * (if (isTRUE(size > 0)) size else 1) / if (length(variances)) min(variances) else 1
+  (if (length(variances)) min(variances) else 1) / if (isTRUE(size > 0)) size else 1
 }
 
 # The distinct values of a covariate, in the order of `values` if that is given, since `scale` follows it.

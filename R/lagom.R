@@ -172,12 +172,13 @@ fit_request <- function(args, request) {
   times <- diff(c(started, compiled, fitted, proc.time()[["elapsed"]]))
   fit$cpu.used <- c(Pre = times[1L], Running = times[2L], Post = times[3L], Total = sum(times))
   if (!is.null(raw[["warning"]])) warn("data", raw[["warning"]])
+  warn_of_coarse_meshes(fit)
   if (args$method == "mcmc") {
     fit <- add_chains(fit, raw)
   } else if (!is.null(raw$approximation$warning)) {
     warn("convergence", raw$approximation$warning)
   }
-  structure(fit, class = c("lagom", "inla"))
+  noiseless_criteria(structure(fit, class = c("lagom", "inla")))
 }
 
 # What update() needs, cut loose from the caller's environment.

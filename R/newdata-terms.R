@@ -8,7 +8,10 @@ extend_term <- function(spec, info, size, context) {
   if (info$levels == "cells") return(extend_interaction(spec, info, context))
   columns <- info$expressions$columns
   kind <- if (isTRUE(as.logical(spec$options$cyclic))) "cycle" else info$levels
-  levels <- extend_axis(columns[[1L]], spec$index, info$id, kind, spec$locations, context)
+  levels <- switch(kind,
+    mesh = extend_mesh(columns[[1L]], spec, info, context),
+    extend_axis(columns[[1L]], spec$index, info$id, kind, spec$locations, context)
+  )
   groups <- extend_axis(info$expressions$group, spec[["group"]], info$groups, group_kind(spec), NULL, context)
   copies <- extend_axis(info$expressions$replicate, spec$replicate, info$copies, "labels", NULL, context)
   # A term such as BYM has several blocks of nodes on the same levels.
@@ -19,6 +22,7 @@ extend_term <- function(spec, info, size, context) {
   spec[c("size", "index", "locations")] <- list(levels$size, levels$index, levels$locations)
   if (length(info$groups)) spec[c("group", "groups")] <- list(groups$index, groups$size)
   if (length(info$copies)) spec[c("replicate", "copies")] <- list(copies$index, copies$size)
+  spec$basis <- levels[["basis"]]
   spec$weights <- new_weights(info, levels$index, context)
   list(spec = spec, places = places)
 }
@@ -63,6 +67,7 @@ nested_places <- function(axes) {
 # `fitted` is the fit's own index into its levels `id`.
 extend_axis <- function(code, fitted, id, kind, locations, context) {
   if (is.null(id)) return(list(kept = 1L, size = 1L))
+  if (kind == "knots") return(extend_knots(code, id, context))
   name <- index_name(code)
   values <- evaluate_both(code, context)
   x <- values$new
@@ -108,8 +113,8 @@ refuse_levels <- function(labels, id, kind, name) {
   abort(
     "data", "`", name, "` in `newdata` has values that are not among the term's levels: ", enumerate(unique(labels)),
     ". A ", switch(kind,
-      cycle = "cyclic term", nodes = "term with numbered nodes", measured = "covariate with measurement error",
-      "term with a `Cmatrix`"
+      cycle = "cyclic term", nodes = , vertices = "term with numbered nodes",
+      measured = "covariate with measurement error", "term with a `Cmatrix`"
     ),
     " cannot take new ones."
   )

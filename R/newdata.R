@@ -5,17 +5,21 @@
 new_rows <- function(fit, newdata, observed = FALSE, family = NULL) {
   check_no_projection(fit, "`newdata`")
   context <- new_context(fit, newdata)
-  spec <- fit$.model$spec
   terms <- extend_terms(fit, context)
   fixed <- new_fixed(fit, context)
   offset <- new_row_argument(fit, "offset", context)
   if (!is.null(offset)) offset <- complete_covariate(offset, "offset", context$na)
-  extended <- spec
-  extended$offset <- as.double(rep_len(fixed$offset + offset %||% 0, context$rows))
+  join_rows(fit, context, terms, fixed$x, fixed$offset + offset %||% 0, observed, family)
+}
+
+# The result of new_rows(), from the extended `terms` and the fixed effects' columns `x`.
+join_rows <- function(fit, context, terms, x, offset, observed, family) {
+  extended <- spec <- fit$.model$spec
+  extended$offset <- as.double(rep_len(offset, context$rows))
   extended$weights <- NULL
   extended$normalise <- FALSE
   # These rows have no response, and a model without one needs proper priors.
-  extended$fixed[c("x", "prec")] <- list(fixed$x, spec$fixed$prec + 1)
+  extended$fixed[c("x", "prec")] <- list(x, spec$fixed$prec + 1)
   # New rows have no response, so the engine would refuse a flat prior. It does not read these priors otherwise.
   extended$fixed$prec[] <- 1
   extended$terms <- unname(lapply(terms, `[[`, "spec"))
@@ -24,6 +28,7 @@ new_rows <- function(fit, newdata, observed = FALSE, family = NULL) {
 }
 
 new_context <- function(fit, newdata) {
+  if (inherits(newdata, c("sfc", "Spatial"))) newdata <- sf::st_as_sf(newdata)
   if (!is.list(newdata)) abort("argument", "`newdata` must be a data frame or a list, not ", class(newdata)[1L], ".")
   rows <- if (is.data.frame(newdata)) nrow(newdata) else unique(vapply(newdata, NROW, 0L))
   if (length(rows) != 1L || rows == 0L) {
@@ -76,13 +81,14 @@ evaluate_both <- function(code, context) {
   joined <- Map(join_values, stats::setNames(before, variables), as.list(context$data)[variables])
   both <- evaluate(code, joined)
   fitted <- seq_len(context$fitted.rows)
-  if (!identical(as_labels(both[fitted]), as_labels(old))) {
+  part <- function(at) if (NCOL(both) > 1L) both[at, , drop = FALSE] else both[at]
+  if (!identical(as_labels(part(fitted)), as_labels(old))) {
     abort(
       "data", "`newdata` changes what `", abbreviate_code(code), "` means in the fitted rows. ",
       "Make it a column of the data and of `newdata`, and refit."
     )
   }
-  list(new = both[-fitted], old = old)
+  list(new = part(-fitted), old = old)
 }
 
 recycle_new <- function(x, code, rows) {

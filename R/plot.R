@@ -7,6 +7,7 @@
 #' | `"overview"` | The marginals, and each term's mean with its interval | `which` |
 #' | `"risk"` | A map of the fitted means for each period | `map`, `periods`, `newdata`, `values`, `area`, `time` |
 #' | `"exceedance"` | The same for their probability of exceeding `threshold` | Those, and `threshold` |
+#' | `"surface"` | A [matern] field on a grid, or predictions at new points | `term`, `which`, `periods`, `newdata` |
 #' | `"trend"` | Medians over time, with 95% bands | `areas`, `newdata`, `area`, `time`, `draws` |
 #' | `"prior"` | Each prior beside its posterior | `which` |
 #' | `"predictive"` | The data against data simulated from the fit | `draws` |
@@ -24,10 +25,13 @@
 #' @param x A fit from [lagom()].
 #' @param type Text: the picture to draw; see Details. An option that the picture does not use is an error.
 #' @param ... Options of the picture, by name:
-#'   * `which`: text, any of `"fixed"`, `"hyperpar"` and, for the overview, `"random"`.
+#'   * `which`: text, any of `"fixed"`, `"hyperpar"` and, for the overview, `"random"`. For a surface, `"mean"` or
+#'     `"sd"` or both, which is the default without groups.
+#'   * `term`: text, the name of the field to map; by default the first.
 #'   * `map`: `sf` polygons. By default, those that the fit had as its graph or data. They are matched to the areas by a
 #'     column that holds the areas' names, or by position if the areas are numbered from 1.
-#'   * `periods`: a vector of the periods to map. By default all, or 12 evenly spread if there are more.
+#'   * `periods`: a vector of the periods to map. By default all, or 12 evenly spread if there are more. For a
+#'     surface, groups or replicates, and by default 6.
 #'   * `areas`: a vector of areas, each of which gets a trend of its own. By default there is one overall trend.
 #'   * `newdata`: a data frame of rows to predict, as in [predict.lagom()]. Maps show them in place of the fit's rows;
 #'     trends add them as a forecast.
@@ -59,7 +63,7 @@ plot.lagom <- function(x, type = "overview", ..., engine = NULL) {
   check_fit(x, "x")
   builders <- list(
     overview = overview_figure, risk = risk_figure, exceedance = exceedance_figure, trend = trend_figure,
-    prior = prior_figure, predictive = predictive_figure, trace = trace_figure
+    prior = prior_figure, predictive = predictive_figure, trace = trace_figure, surface = surface_figure
   )
   builders[curve_types] <- lapply(curve_types, curve_figure)
   type <- match_choice(type, names(builders), "type")

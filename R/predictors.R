@@ -62,6 +62,13 @@ term_nodes <- function(spec, size) {
   spec$index + copy * size / groups / (spec[["copies"]] %||% 1)
 }
 
+# A number for each row that tells its loadings on a term from any others, when the term's nodes are at `places`.
+loading_keys <- function(spec, places) {
+  marks <- sin(places)
+  if (is.null(spec$basis)) return(marks[term_nodes(spec, length(places))])
+  as.vector(term_loadings(replace(spec, "weights", NULL), length(places)) %*% marks)
+}
+
 # For each new row, a fitted row with the same loadings, or NA.
 fitted_twins <- function(rows) {
   old <- rows$model
@@ -70,8 +77,8 @@ fitted_twins <- function(rows) {
   for (k in seq_along(old$terms)) {
     places <- rows$kept[[k]]$places
     extent <- function(spec) spec$size * (spec[["groups"]] %||% 1) * (spec[["copies"]] %||% 1)
-    nodes <- term_nodes(new$terms[[k]], length(places) / extent(old$terms[[k]]) * extent(new$terms[[k]]))
-    pairs <- c(pairs, list(list(places[term_nodes(old$terms[[k]], length(places))], nodes)))
+    size <- length(places) / extent(old$terms[[k]]) * extent(new$terms[[k]])
+    pairs <- c(pairs, list(list(loading_keys(old$terms[[k]], places), loading_keys(new$terms[[k]], seq_len(size)))))
     if (!is.null(old$terms[[k]]$weights)) pairs <- c(pairs, list(list(old$terms[[k]]$weights, new$terms[[k]]$weights)))
   }
   fitted <- seq_along(old$offset)

@@ -45,7 +45,9 @@ build_result <- function(raw, spec, model, args, controls) {
       mode = list(
         theta = stats::setNames(raw$approximation$theta, theta_names), theta.tags = theta_names, x = raw$approximation$x
       ),
-      misc = misc_fields(raw, theta_names, names(layout$fixed), names(args$lincomb), controls),
+      misc = c(
+        misc_fields(raw, theta_names, names(layout$fixed), names(args$lincomb), controls), chosen_fields(model$terms)
+      ),
       model.matrix = model$matrix,
       diagnostics = c(
         list(method = args$method, converged = is.null(raw$approximation$warning)), raw$approximation$diagnostics

@@ -57,7 +57,8 @@ inla.rgeneric.define <- function(model = NULL, debug = FALSE, compile = TRUE, op
 unpack_model <- function(options, label) {
   model <- options[["model"]]
   if (inherits(model, c("inla.spde", "inla.spde2"))) {
-    abort("unsupported", "In ", label, ": mesh terms are not available. On a lattice, use \"rw2d\".")
+    check_spde(model, "model")
+    return(replace(options, c("model", "spde"), list("spde2", model)))
   }
   if (!inherits(model, "inla.rgeneric")) return(options)
   replace(options, c("model", "definition"), list("rgeneric", model$f$rgeneric$definition))

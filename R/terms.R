@@ -5,7 +5,7 @@
 
 # Returns one list for each term: its `spec` for the engine, and the `info` that labels its results.
 read_terms <- function(calls, context) {
-  terms <- lapply(calls, evaluate_term, context)
+  terms <- name_site_terms(lapply(calls, evaluate_term, context))
   names <- vapply(terms, `[[`, "", "name")
   if (anyDuplicated(names)) {
     name <- names[anyDuplicated(names)]
@@ -83,6 +83,9 @@ describe_model <- function(term) {
 indexed_term <- function(term, context) {
   model <- describe_model(term)
   if (model$name == "linear") return(linear_term(term, context))
+  term <- with_class_graph(term)
+  if (!is.null(term$options[["knots"]])) model$levels <- "knots"
+  if (model$name == "spde2") model$levels <- if (is_coordinates(term$columns[[1L]])) "mesh" else "vertices"
   options <- if (model$levels == "nodes") numbered_options(model$name, term$options, term$label) else term$options
   x <- check_rows(term$columns[[1L]], term$name, context$rows)
   # Scripts often give the independent half of a BYM model its map too, which then lists its areas.
@@ -94,24 +97,29 @@ indexed_term <- function(term, context) {
     options$Cmatrix <- symmetric_spec(options[["Cmatrix"]], term$label)
   }
   levels <- term_levels(model$levels, x, term, options, graph, context)
+  options <- levels[["options"]] %||% options
+  if (model$levels == "graph") options <- areal_options(model$name, options, term, graph, levels, context)
   options$extraconstr <- constraint_spec(options[["extraconstr"]], term$label)
   copies <- read_copies(term, context)
   weights <- term_weights(term, levels$index, context)
   read_here <- c(
-    "values", "n", "group", "ngroup", "control.group", "replicate", "nrep", "graph.file", "cdf", "vb.correct", "debug"
+    "values", "n", "group", "ngroup", "control.group", "replicate", "nrep", "graph.file", "cdf", "vb.correct", "debug",
+    "knots"
   )
   list(
     spec = c(copies$spec, list(
+      basis = levels[["basis"]],
       name = term$name, call = term$label, model = model$name, size = length(levels$id), index = levels$index,
       locations = levels$locations, weights = weights, options = options[!names(options) %in% read_here]
     )),
-    info = c(copies$info, term[c("variables", "expressions")], list(
+    info = c(copies$info, term[c("variables", "expressions")], levels[["info"]], list(
       model = model$name, levels = model$levels, id = levels$id, cdf = options[["cdf"]]
     ))
   )
 }
 
-# `kind` says where the levels come from; `graph` is read only for areas.
+# `kind` says where the levels come from; `graph` is read only for areas. Levels may bring the term's `basis`, its
+# `options` as the engine reads them, and more `info`.
 term_levels <- function(kind, x, term, options, graph, context) {
   if (!is.null(options[["n"]])) check_count(options[["n"]], "n", most = 1e7)
   values <- options[["values"]] %||% if (kind != "graph") seq_len(options[["n"]] %||% 0L)
@@ -121,8 +129,11 @@ term_levels <- function(kind, x, term, options, graph, context) {
     labels = label_levels(x, values, term$name),
     line = line_levels(x, values %||% if (shared) shared_values(term$name, context), term$name, fill = shared),
     steps = step_levels(x, values, term$name, fill = !context$inla),
+    knots = knot_levels(x, term),
     graph = if (is.null(values)) match_areas(x, graph, term$name) else positional_levels(x, values, graph$n, term$name),
     nodes = positional_levels(x, options[["values"]], options[["n"]], term$name),
+    mesh = mesh_levels(term, options, context),
+    vertices = vertex_levels(term, options),
     measured = measured_levels(term, x, options[["values"]], context),
     matrix = positional_levels(x, values, options$Cmatrix$size, term$name)
   )
@@ -200,7 +211,7 @@ interaction_term <- function(term, context) {
   area <- check_rows(term$columns[[1L]], term$variables[1L], context$rows)
   time <- check_rows(term$columns[[2L]], term$variables[2L], context$rows)
   if (is.numeric(options[["type"]])) options$type <- as.character(options$type)
-  in_space <- isTRUE(toupper(options[["type"]]) %in% c("III", "IV", "3", "4"))
+  in_space <- isTRUE(toupper(options[["type"]]) %in% c("III", "IV", "3", "4", "NONSEPARABLE"))
   graph <- graph_of(term, area, context, needed = in_space)
   variable <- term$variables[1L]
   areas <- if (is.null(graph)) label_levels(area, NULL, variable) else match_areas(area, graph, variable)

@@ -58,13 +58,11 @@ variance_shares <- function(fit, draws, quantiles) {
 
 # The function that gives, for each draw of all nodes, the variance over rows of the term at the nodes `at`.
 term_variance <- function(spec, at, rows) {
-  nodes <- term_nodes(spec, length(at))
-  used <- !is.na(nodes)
-  weights <- (spec$weights %||% rep(1, rows))[used]
-  sums <- rowsum(cbind(weights, weights^2), nodes[used]) / rows
-  at <- at[sort(unique(nodes[used]))]
+  loadings <- term_loadings(spec, length(at))
+  squares <- Matrix::crossprod(loadings) / rows
+  means <- Matrix::colMeans(loadings)
   function(x) {
     x <- x[at, , drop = FALSE]
-    pmax(drop(crossprod(sums[, 2L], x^2) - crossprod(sums[, 1L], x)^2), 0)
+    pmax(colSums(x * as.matrix(squares %*% x)) - drop(means %*% x)^2, 0)
   }
 }

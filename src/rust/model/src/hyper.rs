@@ -165,6 +165,17 @@ struct Request<'a> {
 
 /// Applies `hyper` and its shorthands `prior`, `param`, `initial` and `fixed` to the declarations.
 pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, subject: Subject) -> Result<Vec<Hyper>> {
+    resolve_with(declared, &[], options, name, subject)
+}
+
+/// [`resolve`], where the first default priors take `params` that depend on the data.
+pub(crate) fn resolve_with(
+    declared: &[Declaration],
+    params: &[&[f64]],
+    options: &Reader,
+    name: &str,
+    subject: Subject,
+) -> Result<Vec<Hyper>> {
     let mut requests = shorthands(declared, options)?;
     let mut seen = vec![false; declared.len()];
     for (k, (key, settings)) in options.list("hyper")?.items().iter().enumerate() {
@@ -183,7 +194,7 @@ pub(crate) fn resolve(declared: &[Declaration], options: &Reader, name: &str, su
     // What is left of a joint prior, which an earlier hyperparameter named.
     let mut pending = Vec::new();
     let build = |(j, (declaration, request)): (usize, (&Declaration, Request))| {
-        let (default, default_param) = declaration.prior;
+        let (default, default_param) = (declaration.prior.0, params.get(j).copied().unwrap_or(declaration.prior.1));
         let prior = request.prior.unwrap_or(default);
         let param = request.param.or((Prior::same(prior, default)).then_some(default_param));
         let fixed = request.fixed.unwrap_or(declaration.fixed);

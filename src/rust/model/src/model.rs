@@ -225,7 +225,7 @@ impl Model {
 
     /// Hyperparameters at which every term shows its structure.
     pub fn probe_hypers(&self) -> Vec<f64> {
-        let mut theta: Vec<f64> = self.hypers.iter().map(|hyper| hyper.probe).collect();
+        let mut theta = vec![0.5; self.hypers.len()];
         self.terms.iter().for_each(|term| term.latent.probe(&mut theta[term.hypers.clone()]));
         theta
     }

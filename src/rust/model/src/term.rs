@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use lagom_linalg::SparseRows;
+
 use crate::latent::{self, Field, Input};
 use crate::value::position;
 use crate::{fail, Latent, Reader, Result};
@@ -138,19 +140,31 @@ fn loadings(
 ) -> Result<Vec<(u32, u32, f64)>> {
     let (weights, group, copy) =
         (spec.sized("weights", rows)?, spec.sized("group", rows)?, spec.sized("replicate", rows)?);
+    let basis = read_basis(&spec.list("basis")?, size)?;
+    let levels = basis.as_ref().map_or(size, SparseRows::height);
     let mut loadings = Vec::with_capacity(rows);
     for (row, &level) in
         spec.sized("index", rows)?.unwrap_or(&[]).iter().enumerate().filter(|(_, level)| !level.is_nan())
     {
         let at = |column: Option<&[f64]>| column.map_or(1.0, |column| column[row]);
         let (Some(level), Some(group), Some(copy)) =
-            (position(level, size), position(at(group), groups), position(at(copy), copies))
+            (position(level, levels), position(at(group), groups), position(at(copy), copies))
         else {
             fail!(Data, "the index, `group` or `replicate` of row {} is missing or out of range.", row + 1);
         };
-        if at(weights) != 0.0 {
-            loadings.push((row as u32, (copy * groups as u32 + group) * stride + level, at(weights)));
+        let first = (copy * groups as u32 + group) * stride;
+        if let Some(basis) = &basis {
+            let own = basis.row(level as usize).map(|(node, x)| (row as u32, first + node, x * at(weights)));
+            loadings.extend(own.filter(|loading| loading.2 != 0.0));
+        } else if at(weights) != 0.0 {
+            loadings.push((row as u32, first + level, at(weights)));
         }
     }
     Ok(loadings)
+}
+
+/// Where a term has a basis, its index picks a row of that, and so a combination of its `size` nodes.
+fn read_basis(spec: &Reader, size: usize) -> Result<Option<SparseRows>> {
+    let Some(rows) = spec.count("rows")? else { return Ok(None) };
+    Ok(Some(SparseRows::from_triplets(rows, size, spec.triplets(rows, size)?.into_iter())))
 }

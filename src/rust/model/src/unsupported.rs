@@ -13,7 +13,8 @@ const MODELS: Substitutes = &[
     ("ar1", "ar1c"),
     ("iid2d", "intslope 2diid"),
     ("rgeneric", "cgeneric generic2 generic3 dmatern"),
-    ("rw2d", "rw2diid matern2d spde spde2 spde3"),
+    ("rw2d", "rw2diid"),
+    ("matern", "matern2d spde spde3"),
     ("copy", "scopy"),
     ("linear", "clinear"),
 ];
@@ -52,7 +53,7 @@ const PRIORS: Substitutes = &[
     ("pc.cor0", "pc.ar ref.ar"),
     ("pc.dof", "jeffreystdf"),
     ("expression:", "dirichlet pom pc.prw2.range pc.fgnh pc.sn pc.gammacount pc.gevtail pc.egptail"),
-    ("pc.prec", "pc.spde.GA pc.matern pc.range"),
+    ("pc.range", "pc.spde.GA pc.matern"),
 ];
 
 const LINKS: Substitutes = &[
@@ -73,7 +74,7 @@ pub(crate) fn substitute(what: &str, name: &str) -> Option<(&'static str, &'stat
         _ => return None,
     };
     let among = |names: &str| names.split(' ').any(|known| fold(known) == fold(name));
-    let on_mesh = among("spde spde2 spde3 pc.spde.GA pc.matern pc.range");
-    let reason = if on_mesh { ", since mesh terms are not available" } else { "" };
+    let on_mesh = among("spde spde3 pc.spde.GA pc.matern");
+    let reason = if on_mesh { ", unlike the fields of inla.spde2.matern() and its relatives" } else { "" };
     table.iter().find(|(_, names)| among(names)).map(|&(nearest, _)| (reason, nearest))
 }

@@ -33,7 +33,10 @@ fn specimen(build: impl FnOnce(&Input) -> Result<Field>, names: &[&str], levels:
 
 pub(crate) fn entries() -> Result<(Vec<Value>, Vec<Value>)> {
     let latent = TABLE.iter().map(|row| match row.names[0] {
-        "rgeneric" => Ok(entry(row.names, [], list!("constr" => false))),
+        "rgeneric" | "spde2" => Ok(entry(row.names, [], list!("constr" => false))),
+        "matern" => Ok(entry(row.names, &super::spde::MATERN, list!("constr" => false))),
+        name if row.levels == "points" => Ok(entry(row.names, super::dense::listed(name), list!("constr" => false))),
+        "smoothcar" => Ok(entry(row.names, &super::smooth_car::HYPERS, list!("constr" => false))),
         _ => specimen(row.build, row.names, row.levels),
     });
     let copy = specimen(|input| tied(input, None), &["copy"], "");

@@ -2,12 +2,16 @@
 
 mod autoregressive;
 mod autoregressive_order;
+mod autoregressive_positive;
 mod besag;
 mod bym;
 mod combination;
 mod copy;
 mod correlated;
+mod dagar;
 mod defined;
+mod dense;
+mod directional;
 mod generic;
 mod group;
 mod independent;
@@ -20,6 +24,9 @@ mod mixed;
 mod ornstein_uhlenbeck;
 mod proper_car;
 mod seasonal;
+mod simultaneous;
+pub mod smooth_car;
+mod spde;
 mod structure;
 mod walk;
 
@@ -65,6 +72,9 @@ pub trait Latent: Send + Sync {
     fn pull(&self, _theta: &[Dual]) -> Vec<Dual> {
         Vec::new()
     }
+
+    /// Changes any hyperparameters at which the precision, though regular, could look singular in the data's units.
+    fn probe(&self, _theta: &mut [f64]) {}
 }
 
 /// A latent vector with its constraints and hyperparameters.
@@ -113,6 +123,7 @@ const TABLE: &[Row] = &[
     Row { names: &["rw1"], levels: "line", build: |input| walk::build(input, 1) },
     Row { names: &["rw2"], levels: "line", build: |input| walk::build(input, 2) },
     Row { names: &["ar1"], levels: "steps", build: autoregressive::build },
+    Row { names: &["ar1pos"], levels: "steps", build: autoregressive_positive::build },
     Row { names: &["ar"], levels: "steps", build: autoregressive_order::build },
     Row { names: &["ou"], levels: "line", build: ornstein_uhlenbeck::build },
     Row { names: &["seasonal"], levels: "steps", build: seasonal::build },
@@ -124,10 +135,20 @@ const TABLE: &[Row] = &[
     Row { names: &["besagproper"], levels: "graph", build: proper_car::with_diagonal },
     Row { names: &["besagproper2"], levels: "graph", build: |input| proper_car::mixture(input, false) },
     Row { names: &["leroux"], levels: "graph", build: |input| proper_car::mixture(input, true) },
+    Row { names: &["dagar"], levels: "graph", build: dagar::build },
+    Row { names: &["sar"], levels: "graph", build: simultaneous::build },
+    Row { names: &["dcar"], levels: "graph", build: directional::build },
     Row { names: &["generic0", "generic"], levels: "matrix", build: generic::scaled },
     Row { names: &["rgeneric"], levels: "nodes", build: defined::build },
     Row { names: &["mec"], levels: "measured", build: |input| measurement::build(input, true) },
     Row { names: &["meb"], levels: "measured", build: |input| measurement::build(input, false) },
+    Row { names: &["spde2"], levels: "nodes", build: spde::build },
+    Row { names: &["matern"], levels: "mesh", build: spde::build },
+    Row { names: &["gp"], levels: "points", build: |input| dense::build(input, "gp") },
+    Row { names: &["gneiting"], levels: "points", build: |input| dense::build(input, "gneiting") },
+    Row { names: &["advective"], levels: "points", build: |input| dense::build(input, "advective") },
+    Row { names: &["lmc"], levels: "points", build: |input| dense::build(input, "lmc") },
+    Row { names: &["smoothcar"], levels: "nodes", build: smooth_car::build },
     Row { names: &["generic1"], levels: "matrix", build: generic::shrunk },
 ];
 

@@ -6,6 +6,7 @@ pub(crate) mod joint;
 mod mixing;
 mod penalised;
 mod standard;
+mod uniform;
 mod weibull;
 
 use crate::error::{fold, look_up};
@@ -36,9 +37,12 @@ const TABLE: &[Row] = &[
     Row { names: &["normal", "gaussian"], param: &["mean", "precision"], build: standard::normal },
     Row { names: &["logitbeta", "betacorrelation"], param: &["a", "b"], build: standard::logit_beta },
     Row { names: &["logtnormal", "logtgaussian"], param: &["mean", "precision"], build: standard::truncated_normal_sd },
+    Row { names: &["uniform.sd"], param: &["upper"], build: uniform::deviation },
     Row { names: &["wishart1d"], param: &["r", "R"], build: standard::wishart },
     Row { names: &["flat"], param: &[], build: standard::flat },
     Row { names: &["pc.prec"], param: &["u", "alpha"], build: penalised::precision },
+    Row { names: &["pc.range"], param: &["u", "alpha"], build: |input| penalised::range(input, 2.0) },
+    Row { names: &["pc.range1d"], param: &["u", "alpha"], build: |input| penalised::range(input, 1.0) },
     Row { names: &["pc.cor0", "pc.rho0"], param: &["u", "alpha"], build: penalised::correlation_from_zero },
     Row { names: &["pc.cor1", "pc.rho1"], param: &["u", "alpha"], build: penalised::correlation_from_one },
     Row { names: &["pc.dof"], param: &["u", "alpha"], build: degrees::prior },

@@ -23,6 +23,14 @@ pub(super) fn precision(input: &Input) -> Result<Prior> {
     Prior::proper(move |theta| (0.5 * rate).ln() - rate * (-0.5 * theta).exp() - 0.5 * theta)
 }
 
+/// `P(range < u) = alpha`, for a Matern field in this many dimensions (Fuglstad et al. 2019).
+pub(super) fn range(input: &Input, dimension: f64) -> Result<Prior> {
+    let (u, alpha) = tail_statement(input, "pc.range", 0.0, f64::INFINITY)?;
+    let power = 0.5 * dimension;
+    let rate = -alpha.ln() * u.powf(power);
+    Prior::proper(move |theta| (power * rate).ln() - rate * (-power * theta).exp() - power * theta)
+}
+
 /// The least value of a correlation, and the shift of its logit.
 fn correlation_range(input: &Input, name: &str) -> Result<(f64, f64)> {
     match input.transform {
