@@ -18,6 +18,7 @@
 #' | `loggamma` | shape, rate | `exp(theta)` is gamma. Improper choices are allowed. |
 #' | `normal`, `gaussian` | mean, precision | `theta` is normal. |
 #' | `logtnormal` | mean, precision | The standard deviation `exp(-theta / 2)` is normal, cut off at zero. |
+#' | `uniform.sd` | upper | The standard deviation `exp(-theta / 2)` is uniform from zero to `upper`. |
 #' | `logitbeta`, `betacorrelation` | a, b | `plogis(theta)` is beta. |
 #' | `pc.prec` | u, alpha | `exp(-theta / 2)` is exponential, and exceeds `u` with probability `alpha`. |
 #' | `pc.cor0` | u, alpha | Shrinks a correlation to 0, with `P(abs(rho) > u) = alpha`. |

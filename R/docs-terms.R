@@ -15,6 +15,7 @@
 #' | `rw1` | increments have variance `gap / tau` | on | `prec` |
 #' | `rw2` | `tau` on second differences, weighted for uneven gaps | on | `prec` |
 #' | `ar1` | stationary, with marginal precision `tau` | off | `prec`; `rho`: `normal(0, 0.15)` |
+#' | `ar1pos` | `ar1` with `0 < rho < 1`; `tau` is the innovations' | off | `prec`: `uniform.sd(20)`; `rho`: uniform |
 #' | `ar` | the same, with `order` lags | off | `prec`: `pc.prec(3, 0.01)`; `pacf1`, ...: `pc.cor0`, see below |
 #' | `ou` | marginal `tau`, correlation `exp(-phi gap)` | off | `prec`; `phi`, on the log scale: `normal(0, 0.2)` |
 #' | `seasonal` | `tau` on each sum of `season.length` successive values | off | `prec` |
