@@ -62,6 +62,7 @@ cell_means <- function(values, cell, weights) {
 # Joint draws of each cell's weighted mean, over the chosen `rows`.
 cell_draws <- function(fit, newdata, rows, cell, draws) {
   weights <- row_weights(fit, newdata)[rows]
+  if (inherits(fit, "lagom_clusters")) return(cell_means(stats::predict(fit, "draws", rows), cell, weights))
   in_batches(fit, draws, length(rows), function(n) cell_means(response_draws(fit, newdata, rows, n), cell, weights))
 }
 

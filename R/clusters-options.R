@@ -1,0 +1,67 @@
+# The options of each cluster model, with the tests that their values must pass.
+
+cluster_option_rules <- function() {
+  rule <- function(wanted, test) list(wanted = wanted, test = test)
+  numbers <- function(x, sizes) is.numeric(x) && all(is.finite(x)) && (if (is.null(sizes)) length(x) else length(x) %in% sizes)
+  whole <- function(least, most) {
+    rule(paste("one whole number from", least, "to", as_labels(most)), function(x) {
+      is_one_number(x) && is_whole(x) && x >= least && x <= most
+    })
+  }
+  positive <- function(wanted, sizes) rule(wanted, function(x) numbers(x, sizes) && all(x >= 1e-12 & x <= 1e12))
+  choice <- function(...) rule(paste("one of", enumerate(c(...), quote = TRUE)), function(x) isTRUE(x %in% c(...)))
+  limits <- function(zero) {
+    rule("one positive number, or the two increasing limits of its prior", function(x) {
+      numbers(x, 1:2) && all(x >= 0 & x <= 1e12) && (if (zero) max(x) else min(x)) > 0 && all(diff(x) > 0)
+    })
+  }
+  one <- positive("one positive number", 1L)
+  gamma <- positive("the positive shape and rate of a gamma prior", 2L)
+  either <- positive("one positive number, or the shape and rate of its gamma prior", 1:2)
+  list(
+    `stick-breaking` = list(
+      classes = whole(2, 100), kernel = choice("softmax", "logistic"), varying = choice("none", "shared", "separate"),
+      alpha = limits(TRUE), phi = limits(TRUE), shape = either, rate = either, coefficient.sd = one, centre = one,
+      kernel.offset = rule("a numeric matrix without NA", function(x) is.matrix(x) && numbers(x, NULL))
+    ),
+    voronoi = list(
+      centres = choice("sites", "region"), most = whole(1, 1e6), shape = limits(FALSE), centre = one, variance = one,
+      noise = gamma, select = rule("TRUE or FALSE", function(x) isTRUE(x) || isFALSE(x)),
+      splines = rule("names of covariates", function(x) is.character(x) && !anyNA(x) && !anyDuplicated(x))
+    ),
+    connected = list(
+      background = gamma, cluster = gamma, centre = one, coefficient.sd = one,
+      penalty = rule("finite numbers", function(x) numbers(x, NULL))
+    ),
+    mixture = list(components = whole(1, 1000), bootstrap = whole(0, 1e5)),
+    kernel = list(bandwidths = positive("up to 50 positive numbers", 1:50), simulations = whole(39, 1e4))
+  )
+}
+
+cluster_options <- function(control, model) {
+  if (!length(control)) return(list())
+  if (!is.list(control) || !all(nzchar(names(control) %||% ""))) {
+    abort("argument", "`control.clusters` must be a list in which each option has a name.")
+  }
+  check_once(names(control), "`control.clusters`")
+  rules <- cluster_option_rules()[[model]]
+  control <- Filter(Negate(is.null), control)
+  for (name in names(control)) {
+    if (!name %in% names(rules)) {
+      known <- if (length(rules)) enumerate(names(rules), 12L) else "none"
+      abort("unsupported", "`control.clusters$", name, "` is not an option of \"", model, "\". It takes ", known, ".")
+    }
+    if (!rules[[name]]$test(control[[name]])) {
+      abort("argument", "`control.clusters$", name, "` must be ", rules[[name]]$wanted, ".")
+    }
+  }
+  control
+}
+
+# The options that were given, over the `defaults`.
+with_cluster_defaults <- function(problem, ...) utils::modifyList(list(...), problem$control)
+
+refuse_cluster_options <- function(problem, options, reason) {
+  given <- intersect(options, names(problem$control))
+  if (length(given)) abort("argument", "`control.clusters$", given[1L], "` has no use ", reason, ". Remove it.")
+}
