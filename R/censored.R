@@ -91,7 +91,7 @@ between_limits <- function(family) {
 }
 
 # Completes the specification of a Gaussian family: limits need "cengaussian", and `nugget = FALSE` a fixed precision.
-gaussian_spec <- function(spec) {
+complete_gaussian_family <- function(spec) {
   if (!is_gaussian_family(spec$name) && !is_censored_gaussian(spec$name)) return(spec)
   if (!is.null(spec$options[["lower"]])) spec$name <- "cengaussian"
   nugget <- read_switch(spec$options[["nugget"]], TRUE, "control.family$nugget")

@@ -173,6 +173,7 @@ fit_request <- function(args, request) {
   fit$cpu.used <- c(Pre = times[1L], Running = times[2L], Post = times[3L], Total = sum(times))
   if (!is.null(raw[["warning"]])) warn("data", raw[["warning"]])
   warn_of_coarse_meshes(fit)
+  fit <- with_dense_fields(fit)
   if (args$method == "mcmc") {
     fit <- add_chains(fit, raw)
   } else if (!is.null(raw$approximation$warning)) {

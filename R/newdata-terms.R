@@ -10,6 +10,7 @@ extend_term <- function(spec, info, size, context) {
   kind <- if (isTRUE(as.logical(spec$options$cyclic))) "cycle" else info$levels
   levels <- switch(kind,
     mesh = extend_mesh(columns[[1L]], spec, info, context),
+    points = extend_dense(columns[[1L]], spec, info, context),
     extend_axis(columns[[1L]], spec$index, info$id, kind, spec$locations, context)
   )
   groups <- extend_axis(info$expressions$group, spec[["group"]], info$groups, group_kind(spec), NULL, context)
@@ -18,6 +19,7 @@ extend_term <- function(spec, info, size, context) {
   blocks <- size / length(levels$kept) / length(groups$kept) / length(copies$kept)
   places <- nested_places(list(levels, list(kept = seq_len(blocks), size = blocks), groups, copies))
 
+  spec$options <- levels[["options"]] %||% spec$options
   if (levels$size > length(info$id)) spec$options[c("extraconstr", "rankdef")] <- NULL
   spec[c("size", "index", "locations")] <- list(levels$size, levels$index, levels$locations)
   if (length(info$groups)) spec[c("group", "groups")] <- list(groups$index, groups$size)

@@ -2,6 +2,9 @@
 
 no_data_colour <- "grey70"
 most_map_panels <- 12L
+exceedance_scale <- list(
+  breaks = c(0.1, 0.2, 0.8, 0.9), colours = c("#5E3C99", "#B2ABD2", "#F7F7F7", "#FDB863", "#E66101")
+)
 
 risk_figure <- function(fit, map = NULL, periods = NULL, newdata = NULL, values = NULL, area = NULL, time = NULL) {
   cells <- map_cells(fit, map, periods, newdata, area, time)
@@ -27,7 +30,7 @@ exceedance_figure <- function(fit, map = NULL, periods = NULL, newdata = NULL, v
   } else {
     values[cells$rows][order(cells$cell)]
   }
-  scale <- list(breaks = c(0.1, 0.2, 0.8, 0.9), colours = c("#5E3C99", "#B2ABD2", "#F7F7F7", "#FDB863", "#E66101"))
+  scale <- exceedance_scale
   new_map(cells, values, scale, paste0("P(", if (is_relative_risk(fit)) "risk" else "value", " > ", threshold, ")"))
 }
 

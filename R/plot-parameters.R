@@ -57,7 +57,7 @@ density_marks <- function(density, series) {
 term_marks <- function(name, table, info) {
   # The second half of a BYM term is a part of the first.
   if (info$model %in% c("bym", "bym2")) table <- table[(seq_len(nrow(table)) - 1L) %/% length(info$id) %% 2L == 0L, ]
-  in_order <- info$levels %in% c("line", "steps") && nrow(table) == length(info$id)
+  in_order <- info$levels %in% c("line", "steps", "knots") && nrow(table) == length(info$id)
   if (!in_order) return(interval_marks(paste0(name, ", ranked"), table[order(table$mean), ]))
   if (is.numeric(info$id)) return(interval_marks(name, table, info$id))
   interval_marks(paste0(name, ", in periods from ", format(info$id[1L])), table, seq_len(nrow(table)) - 1L)

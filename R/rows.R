@@ -100,5 +100,5 @@ family_spec <- function(family, control, y, rows) {
   control$link <- link
   control$control.link <- NULL
   options <- c(control, rows[c("E", "Ntrials", "scale")], response_options(y, family))
-  gaussian_spec(list(name = family, y = as.vector(y), options = options))
+  complete_gaussian_family(list(name = family, y = as.vector(y), options = options))
 }

@@ -27,6 +27,9 @@ read_terms <- function(calls, context) {
   built
 }
 
+# The options that have a value for each row.
+row_options <- c("group", "replicate", "time", "variable")
+
 # `columns` are the unnamed arguments, evaluated; `options` the named ones.
 evaluate_term <- function(call, context) {
   kind <- term_function(call)
@@ -46,7 +49,7 @@ evaluate_term <- function(call, context) {
   list(
     name = if (kind == "st") paste(variables, collapse = ":") else variables[1L], label = label, model = model,
     variables = variables, columns = unname(values[unnamed]), options = options,
-    expressions = c(list(columns = unname(arguments[unnamed])), arguments[keys %in% c("group", "replicate")])
+    expressions = c(list(columns = unname(arguments[unnamed])), arguments[-unnamed][keys[-unnamed] %in% row_options])
   )
 }
 
@@ -133,6 +136,7 @@ term_levels <- function(kind, x, term, options, graph, context) {
     graph = if (is.null(values)) match_areas(x, graph, term$name) else positional_levels(x, values, graph$n, term$name),
     nodes = positional_levels(x, options[["values"]], options[["n"]], term$name),
     mesh = mesh_levels(term, options, context),
+    points = dense_levels(term, options, context),
     vertices = vertex_levels(term, options),
     measured = measured_levels(term, x, options[["values"]], context),
     matrix = positional_levels(x, values, options$Cmatrix$size, term$name)

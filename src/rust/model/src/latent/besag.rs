@@ -21,7 +21,7 @@ pub(super) fn from_options(input: &Input, scaled: bool) -> Result<(Structure, Co
 
 pub(super) struct Map {
     size: usize,
-    edges: Vec<(u32, u32)>,
+    pub edges: Vec<(u32, u32)>,
     /// The areas of each connected piece.
     pieces: Vec<Vec<u32>>,
 }

@@ -1,9 +1,10 @@
 //! Precisions that are sums of fixed matrices, with coefficients that depend on the hyperparameters.
 
-use lagom_linalg::Pattern;
+use lagom_linalg::{Factor, Pattern, System};
 
 use super::{Latent, Part};
 use crate::dual::Dual;
+use crate::Result;
 
 type Coefficients = Box<dyn Fn(&[Dual]) -> Vec<Dual> + Send + Sync>;
 type LogDeterminant = Box<dyn Fn(&[Dual], f64) -> Dual + Send + Sync>;
@@ -67,5 +68,33 @@ impl Latent for Combination {
 
     fn log_determinant(&self, theta: &[Dual], rank: f64) -> Dual {
         (self.log_determinant)(theta, rank)
+    }
+}
+
+/// The determinant of a positive definite [`Combination`] that has no closed form, from a sparse factor.
+pub(super) struct Determinant {
+    matrix: Combination,
+    system: System,
+}
+
+impl Determinant {
+    pub fn new(matrix: Combination) -> Result<Self> {
+        Ok(Self { system: System::unconstrained(&matrix.pattern)?, matrix })
+    }
+
+    /// Its log, or NaN.
+    pub fn ln(&self, theta: &[Dual]) -> Dual {
+        let (mut values, mut factor) = (vec![0.0; self.matrix.pattern.entries.len()], Factor::new(&self.system));
+        self.matrix.precision(theta, Part::Value, &mut values);
+        if factor.update(&values).is_err() {
+            return f64::NAN.into();
+        }
+        let mut slopes = vec![0.0; values.len()];
+        self.matrix.precision(theta, Part::Slope, &mut slopes);
+        if slopes.iter().all(|&slope| slope == 0.0) {
+            return factor.log_determinant().into();
+        }
+        factor.selected_inverse(&mut values);
+        Dual { value: factor.log_determinant(), slope: self.matrix.pattern.trace_product(&slopes, &values) }
     }
 }

@@ -26,6 +26,9 @@ pub(super) fn build(input: &Input) -> Result<Field> {
     let Some(name) = options.text("type")? else {
         fail!(Argument, "`type` is missing. Choose from I, II, III and IV.")
     };
+    if name.eq_ignore_ascii_case("nonseparable") {
+        return super::directional::in_space_and_time(input);
+    }
     let &(_, in_time, in_space) = look_up("`type`", name, TYPES, |row| row.0)?;
     let order = look_up("`time.model`", options.text("time.model")?.unwrap_or("rw1"), WALKS, |row| row.0)?.1;
     look_up("`space`", options.text("space")?.unwrap_or("car"), SPACES, |row| row)?;
