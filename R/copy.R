@@ -17,6 +17,10 @@ copy_term <- function(term, built, context) {
   if (is.null(source$spec) || source$info$levels == "cells") {
     abort("unsupported", "In ", term$label, ": a linear or st() term cannot be copied. Use f() with `group`.")
   }
+  if (source$info$levels == "knots") abort("unsupported", "In ", term$label, ": a walk on `knots` cannot be copied.")
+  if (source$info$levels == "points") {
+    abort("unsupported", "In ", term$label, ": a dense field cannot be copied. Use the model \"lmc\" or \"matern\".")
+  }
   if (!is.null(options[["same.as"]]) && !identical(earlier_term(term, "same.as", built)$spec$model, "copy")) {
     abort("argument", "In ", term$label, ": `same.as` must name another copy.")
   }

@@ -28,8 +28,8 @@ field_on_grid <- function(fit, name, periods) {
   info <- fit$.model$terms[[name]]
   grid <- hull_grid(field_sites(info))
   if (!is.null(info$mesh)) grid$xy <- grid$xy[locate_points(info$mesh, mesh_points(info$mesh, grid$xy))$ok, ]
-  if (length(info$groups) && length(info$copies)) abort("unsupported", "Give `newdata` to map a group of one replicate.")
-  labels <- shown_periods(info$groups %||% info$copies, periods)
+  if (sum(lengths(info[c("groups", "copies", "layers")]) > 0L) > 1L) abort("unsupported", "Give `newdata` to map a group of one replicate.")
+  labels <- shown_periods(info$groups %||% info$copies %||% info$layers, periods)
   site <- rep(seq_len(nrow(grid$xy)), max(length(labels), 1L))
   panel <- rep(seq_len(max(length(labels), 1L)), each = nrow(grid$xy))
   rows <- term_rows(fit, name, grid$xy[site, ], labels[panel])
@@ -45,7 +45,7 @@ predicted_points <- function(fit, name, newdata, periods) {
   sites <- new_sites(info$expressions$columns[[1L]], list(), info, context)
   used <- sort(unique(sites$index))
   sites$points$xy <- sites$points$xy[used, , drop = FALSE]
-  code <- info$expressions$group %||% info$expressions$replicate
+  code <- Find(Negate(is.null), info$expressions[row_options])
   period <- if (!is.null(code)) evaluate_both(code, context)$new
   labels <- as_labels(shown_periods(sort(unique(period)), periods))
   panel <- if (length(labels)) match(as_labels(period), labels) else rep(1L, context$rows)
@@ -79,7 +79,8 @@ term_rows <- function(fit, name, xy, copies) {
   context <- new_context(fit, c(list(.at = xy), if (length(copies)) list(.copy = copies)))
   extend <- function(spec, info, size) {
     if (spec$name != name) return(list(spec = subset_term(spec, rep(NA_integer_, nrow(xy))), places = seq_len(size)))
-    info$expressions <- list(columns = list(quote(.at)), group = quote(.copy), replicate = quote(.copy))
+    info$expressions <- list(columns = list(quote(.at)))
+    info$expressions[row_options] <- list(quote(.copy))
     if (!is.null(info$mesh)) info[c("levels", "points")] <- list("mesh", field_sites(info))
     if (is.null(spec$basis) && !is.null(info$mesh)) info$points$xy <- info$points$xy[0L, ]
     extend_term(spec, info, size, context)

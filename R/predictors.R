@@ -9,6 +9,7 @@ summary_draws <- function(fit) min(ncol(fit$.posterior$draws$nodes), 4000L)
 predict_step <- function(step, ...) engine("predict", c(list(step = step), ...))
 
 predictor_marginals <- function(fit, rows = NULL) {
+  rows <- points_apart(rows)
   if (is_sampled(fit)) return(with_own_seed(1L, predictor_draws(fit, summary_draws(fit), rows)))
   posterior <- fit$.posterior
   shared <- list(weights = posterior$weights, theta = matrix(posterior$theta, fit$nhyper, length(posterior$weights)))
@@ -19,6 +20,7 @@ predictor_marginals <- function(fit, rows = NULL) {
   result$mean <- result$mean + rows$extended$offset - rows$model$offset[twins]
   others <- which(is.na(twins))
   if (length(others)) {
+    check_dense_rows(rows)
     rows$extended <- subset_rows(rows$extended, others)
     settings <- list(
       mean = posterior$nodes$mean, skewed = any(posterior$predictors$skewness != 0),
@@ -37,15 +39,20 @@ predictor_draws <- function(fit, n, rows = NULL) {
   if (is.null(rows)) {
     draws <- joint_draws(fit, n, seq_len(fitted))
   } else {
-    if (as.double(n) * length(rows$extended$offset) > 1e9) {
-      abort("limit", n, " draws of ", length(rows$extended$offset), " rows would need over 8 GB. Take fewer of either.")
-    }
+    check_joint_draws(rows, n)
     nodes <- union(1, predict_step("needed", rows))
     draws <- joint_draws(fit, n, fitted + nodes)
     settings <- list(nodes = nodes, count = n, seed = draw_seed())
     draws$latent <- predict_step("draws", rows, draws[c("theta", "latent")], settings)
   }
   list(mean = draws$latent, skewness = numeric(nrow(draws$latent)), weights = rep(1 / n, n), theta = draws$theta)
+}
+
+check_joint_draws <- function(rows, n) {
+  if (as.double(n) * length(rows$extended$offset) > 1e9) {
+    abort("limit", n, " draws of ", length(rows$extended$offset), " rows would need over 8 GB. Take fewer of either.")
+  }
+  check_dense_rows(rows)
 }
 
 # Binds the columns that `fun` makes of each batch of `n` draws, so that `width` values a draw need not fit in memory

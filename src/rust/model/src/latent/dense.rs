@@ -55,6 +55,10 @@ struct Dense {
     latest: Mutex<HashMap<ThreadId, Latest>>,
 }
 
+pub(super) fn plain(input: &Input) -> Result<Field> {
+    build(input, "gp")
+}
+
 pub(super) fn build(input: &Input, model: &str) -> Result<Field> {
     let spec = input.options.list("dense")?;
     let constrained = input.options.flag("constr")? == Some(true);

@@ -144,7 +144,7 @@ const TABLE: &[Row] = &[
     Row { names: &["meb"], levels: "measured", build: |input| measurement::build(input, false) },
     Row { names: &["spde2"], levels: "nodes", build: spde::build },
     Row { names: &["matern"], levels: "mesh", build: spde::build },
-    Row { names: &["gp"], levels: "points", build: |input| dense::build(input, "gp") },
+    Row { names: &["gp", "exponential", "gaussian", "spherical", "stable"], levels: "points", build: dense::plain },
     Row { names: &["gneiting"], levels: "points", build: |input| dense::build(input, "gneiting") },
     Row { names: &["advective"], levels: "points", build: |input| dense::build(input, "advective") },
     Row { names: &["lmc"], levels: "points", build: |input| dense::build(input, "lmc") },

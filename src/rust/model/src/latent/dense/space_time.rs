@@ -48,7 +48,7 @@ struct Drift {
     share: usize,
     speed: usize,
     direction: usize,
-    /// The middle of the interval of directions, in degrees.
+    /// The middle of the interval of directions, in degrees clockwise from north.
     centre: f64,
     /// The drifting field forgets within this time.
     memory: f64,
@@ -79,11 +79,13 @@ pub(super) fn read(input: &Input, parameters: &mut Parameters, advective: bool) 
 impl Drift {
     fn read(parameters: &mut Parameters) -> Result<Self> {
         let spec = parameters.spec;
-        let (centre, log_speed) = (spec.scalar("direction")?, spec.scalar("speed")?.ln());
+        let (centre, &[typical, start]) = (spec.scalar("direction")?, spec.required("speed")?) else {
+            fail!(Internal, "The speed needs a prior median and a start.");
+        };
         let transform = Transform::Interval { lower: centre - 180.0, upper: centre + 180.0 };
         Ok(Self {
             share: parameters.add(LAMBDA),
-            speed: parameters.add_with(Declaration { initial: log_speed, ..SPEED }, vec![log_speed, 1.0]),
+            speed: parameters.add_with(Declaration { initial: start.ln(), ..SPEED }, vec![typical.ln(), 1.0]),
             direction: parameters.add(Declaration { transform, fixed: spec.flag("aimed")? == Some(true), ..DIRECTION }),
             centre,
             memory: 2.0 * spec.scalar("step")?,
@@ -94,7 +96,7 @@ impl Drift {
     fn slowness(&self, theta: &[Dual]) -> [Dual; 2] {
         let angle = (self.centre - 180.0 + 360.0 * theta[self.direction].logistic()) * 1f64.to_radians();
         let ((sin, cos), pace) = (angle.value.sin_cos(), (-theta[self.speed]).exp());
-        [angle.chain(cos, -sin) * pace, angle.chain(sin, cos) * pace]
+        [angle.chain(sin, cos) * pace, angle.chain(cos, -sin) * pace]
     }
 
     /// The correlation of values that lie `late` in time from where the drift would carry one to the other.
