@@ -176,20 +176,7 @@ hazard_cutpoints <- function(control, time) {
 split_spells <- function(y, cutpoints) {
   columns <- attr(y, "columns")
   time <- as.vector(y)
-  odd <- which(!is.na(time) & columns$event > 1)
-  if (length(odd)) {
-    abort(
-      "unsupported", "\"coxph\" takes only events and right-censored times, but `event` is ", columns$event[odd[1L]],
-      " in ", name_rows(odd), ". Use a parametric family such as \"weibullsurv\"."
-    )
-  }
-  instant <- which(columns$event == 1 & time == columns$truncation)
-  if (length(instant)) {
-    abort(
-      "data", "An event comes with no time at risk in ", name_rows(instant),
-      ". Give it a small positive duration, or set the time to NA."
-    )
-  }
+  check_right_censored(time, columns, "\"coxph\"", "a parametric family such as \"weibullsurv\"")
   event <- replace(columns$event, is.na(time), NA)
   time[is.na(time)] <- cutpoints[2L]
   last <- pmax(findInterval(time, cutpoints, left.open = TRUE), 1L)
@@ -203,6 +190,23 @@ split_spells <- function(y, cutpoints) {
     expand..coxph = subject, baseline.hazard = cutpoints[bin], baseline.hazard.idx = bin,
     baseline.hazard.time = cutpoints[bin], baseline.hazard.length = diff(cutpoints)[bin]
   )
+}
+
+check_right_censored <- function(time, columns, model, instead) {
+  odd <- which(!is.na(time) & columns$event > 1)
+  if (length(odd)) {
+    abort(
+      "unsupported", model, " takes only events and right-censored times, but `event` is ", columns$event[odd[1L]],
+      " in ", name_rows(odd), ". Use ", instead, "."
+    )
+  }
+  instant <- which(columns$event == 1 & time == columns$truncation)
+  if (length(instant)) {
+    abort(
+      "data", "An event comes with no time at risk in ", name_rows(instant),
+      ". Give it a small positive duration, or set the time to NA."
+    )
+  }
 }
 
 baseline_term <- function(control, data) {

@@ -146,7 +146,7 @@ estimate_text <- function(row, digits) {
   decimals_for <- function(size, digits) pmax(digits - 1L - floor(log10(size)), 0L)
   sizes <- abs(row[is.finite(row) & row != 0])
   if (!length(sizes)) return(format(row))
-  spread <- if (isTRUE(row[["sd"]] > 0 && is.finite(row[["sd"]]))) row[["sd"]] else min(sizes)
+  spread <- if (isTRUE(row["sd"] > 0 && is.finite(row["sd"]))) row[["sd"]] else min(sizes)
   decimals <- decimals_for(spread, digits)
   # A skewed positive parameter can have quantiles far below its standard deviation.
   if (all(row > 0, na.rm = TRUE)) decimals <- pmax(decimals, decimals_for(row, min(digits, 2L)), na.rm = TRUE)

@@ -122,11 +122,7 @@ cox_curves <- function(fit, k, newdata, times, count) {
 curve_figure <- function(type) {
   function(fit, newdata = NULL, times = NULL) {
     survival_family(fit, paste0("The \"", type, "\" plot"))
-    if (!is.data.frame(newdata) || !nrow(newdata) %in% seq_along(chart_colours)) {
-      abort(
-        "argument", "`newdata` must be a data frame with a row for each curve, at most ", length(chart_colours), "."
-      )
-    }
+    check_curve_rows(newdata)
     if (is_cox(fit) && type == "hazard" && is.null(times)) {
       # Both ends of each interval, so that the steps are drawn as steps.
       cutpoints <- fit$.request$cox$cutpoints
@@ -136,6 +132,12 @@ curve_figure <- function(type) {
     labels <- curve_labels(newdata)
     label <- c(survival = "Survival", hazard = "Hazard", cumulative.hazard = "Cumulative hazard")[[type]]
     new_chart(band_marks("", labels[curves$row], curves$time, curves), "Time", label, first = labels)
+  }
+}
+
+check_curve_rows <- function(newdata) {
+  if (!is.data.frame(newdata) || !nrow(newdata) %in% seq_along(chart_colours)) {
+    abort("argument", "`newdata` must be a data frame with a row for each curve, at most ", length(chart_colours), ".")
   }
 }
 

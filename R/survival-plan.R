@@ -1,0 +1,144 @@
+# Chooses how lagom_survival() fits a model, and reads the options of that choice.
+
+baseline_models <- list(
+  `polya-tree` = c("ph", "aft", "po"), loglogistic = c("ph", "aft", "po"), weibull = c("ph", "aft", "po"),
+  breslow = "ph", piecewise = "ph", discrete = c("ph", "po"), lognormal = "aft"
+)
+
+point_frailties <- c("exponential", "gaussian")
+
+survival_plan <- function(terms, model, baseline, method) {
+  kinds <- vapply(terms, `[[`, "", "model")
+  usual <- if (length(kinds) > 1L || "gamma" %in% kinds) "piecewise" else if (any(kinds %in% point_frailties)) "breslow"
+  baseline <- match_choice(baseline %||% usual %||% "polya-tree", names(baseline_models), "baseline")
+  models <- baseline_models[[baseline]]
+  model <- match_choice(model %||% models[1L], c("ph", "aft", "po"), "model")
+  if (!model %in% models) {
+    abort("unsupported", "The baseline \"", baseline, "\" takes `model` ", enumerate(models, quote = TRUE), " only.")
+  }
+  routes <- survival_routes(baseline, kinds)
+  if (is.null(routes)) {
+    able <- Filter(function(other) length(survival_routes(other, kinds)), names(baseline_models))
+    abort(
+      "unsupported", "The baseline \"", baseline, "\" cannot take the frailties ", enumerate(kinds, quote = TRUE), ". ",
+      if (length(able)) c("Use `baseline` ", enumerate(able, 7L, TRUE), ".") else "See ?survival_families for lagom()."
+    )
+  }
+  method <- match_choice(method %||% names(routes)[1L], names(routes), "method")
+  list(
+    model = model, baseline = baseline, method = method, route = routes[[method]], kinds = kinds,
+    bayesian = method %in% c("mcmc", "laplace")
+  )
+}
+
+# The fitter of each method that can take these frailties, the default first.
+survival_routes <- function(baseline, kinds) {
+  all_of <- function(...) all(kinds %in% c(...))
+  single <- length(kinds) <= 1L
+  if (baseline %in% c("polya-tree", "loglogistic", "weibull")) {
+    parametric <- baseline != "polya-tree" && all_of()
+    return(if (single && all_of("iid", "car")) c(mcmc = "tree", if (parametric) c(ml = "parametric")))
+  }
+  if (baseline == "breslow") {
+    more <- if (length(kinds)) c(mcem = "cox", pairwise = "cox")
+    return(if (single && all_of("iid", point_frailties)) c(ppl = "cox", more))
+  }
+  if (baseline == "piecewise" && all_of("gamma")) return(c(mcmc = "gibbs", em = "marginal", ml = "marginal"))
+  latent <- c(laplace = "latent", mcmc = "latent")
+  if (all_of("iid")) c(latent, ml = "marginal") else if (single && !all_of("gamma")) latent
+}
+
+survival_controls <- function(plan, study, hazard, fixed, mcmc, fit) {
+  read <- function(given, defaults, name) survival_options(given, defaults, name, plan)
+  own <- Find(function(term) term$has_prior, study$terms)
+  if (!plan$bayesian && !is.null(own)) {
+    abort("unsupported", "In ", own$label, ": the method \"", plan$method, "\" has no priors. Remove `hyper`.")
+  }
+  if (plan$method != "mcmc") read(mcmc, list(), "control.mcmc")
+  fixed <- read(fixed, if (plan$bayesian) list(mean = 0, prec = 0), "control.fixed")
+  if (is.list(fixed$prec) || !is.null(names(fixed$prec))) {
+    if (all(nzchar(names(fixed$prec))) && !"default" %in% names(fixed$prec)) fixed$prec <- c(fixed$prec, default = 0)
+  }
+  list(
+    hazard = check_hazard_options(read(hazard, hazard_defaults(plan), "control.hazard")),
+    fixed = fixed_priors(as.character(colnames(study$x)), if (plan$bayesian) fixed else list(prec = 0)),
+    fit = check_fit_options(read(fit, fit_defaults(plan), "control.fit")), mcmc = mcmc
+  )
+}
+
+survival_options <- function(given, defaults, name, plan) {
+  if (length(given) && (!is.list(given) || !all(nzchar(names(given) %||% "")))) {
+    abort("argument", "The options of `", name, "` must be a list in which each has a name.")
+  }
+  check_once(names(given), paste0("`", name, "`"))
+  unknown <- setdiff(names(given), names(defaults))
+  if (length(unknown)) {
+    abort(
+      "unsupported", "`", name, "$", unknown[1L], "` is not an option of this model with the baseline \"",
+      plan$baseline, "\" and the method \"", plan$method, "\". ",
+      if (length(defaults)) c("It takes ", enumerate(names(defaults), 10L), ".") else "Remove it."
+    )
+  }
+  given <- Filter(Negate(is.null), given)
+  replace(as.list(defaults), names(given), given)
+}
+
+hazard_defaults <- function(plan) {
+  stepped <- plan$baseline %in% c("piecewise", "discrete")
+  c(
+    list(centre = !stepped && plan$baseline != "lognormal"), if (plan$bayesian) list(mean = 0, prec = 0),
+    if (plan$baseline == "polya-tree") list(family = "loglogistic", depth = 4L, concentration = c(5, 1)),
+    if (stepped) list(cutpoints = NULL, n.intervals = NULL)
+  )
+}
+
+fit_defaults <- function(plan) {
+  at_points <- any(plan$kinds %in% point_frailties)
+  c(
+    if (plan$method == "ml" && "iid" %in% plan$kinds) list(nodes = 15L),
+    if (plan$route == "cox" && length(plan$kinds)) c(list(iter = 100L), if (at_points) list(range = NULL)),
+    if (plan$method == "mcem") list(draws = 2000L),
+    if (plan$method == "pairwise") list(nodes = 7L, balanced = FALSE, bootstrap = 100L),
+    if (plan$method == "pairwise" && at_points) list(cutoff = NULL)
+  )
+}
+
+# `sizes` are the lengths that it may have. NULL passes.
+check_positive_option <- function(value, argument, sizes, what) {
+  if (is.null(value) || (is.numeric(value) && length(value) %in% sizes && all(is.finite(value) & value > 0))) return()
+  abort("argument", "`", argument, "` must be ", what, ".")
+}
+
+check_hazard_options <- function(options) {
+  check_flag(options$centre, "control.hazard$centre")
+  if (is.null(options$depth)) return(options)
+  check_count(options$depth, "control.hazard$depth", 2L, 8L)
+  check_positive_option(options$concentration, "control.hazard$concentration", 2L, "a positive shape and rate")
+  options$family <- match_choice(options$family, c("loglogistic", "weibull"), "control.hazard$family")
+  options
+}
+
+check_fit_options <- function(options) {
+  limits <- list(nodes = c(5L, 60L), iter = c(1L, 1e5), draws = c(100L, 1e5), bootstrap = c(10L, 1e4))
+  for (name in intersect(names(limits), names(options))) {
+    check_count(options[[name]], paste0("control.fit$", name), limits[[name]][1L], limits[[name]][2L])
+  }
+  check_flag(options$balanced %||% FALSE, "control.fit$balanced")
+  check_positive_option(options$range, "control.fit$range", 1:20, "up to 20 positive numbers")
+  check_positive_option(options$cutoff, "control.fit$cutoff", 1L, "one positive number")
+  options
+}
+
+# The normal priors of the baseline's `size` parameters, and then of the coefficients.
+survival_priors <- function(plan, size) {
+  lapply(c(mean = "mean", prec = "prec"), function(name) {
+    own <- plan$hazard[[name]] %||% 0
+    if (!is.numeric(own) || !length(own) %in% c(1L, size) || !all(is.finite(own) & (name == "mean" | own >= 0))) {
+      abort(
+        "argument", "`control.hazard$", name, "` must be one finite number or ", size, " of them",
+        if (name == "prec") ", not negative", "."
+      )
+    }
+    c(rep_len(own, size), plan$fixed[[name]])
+  })
+}
