@@ -3,7 +3,7 @@
 #' The posterior probability that each row's risk, probability or mean lies above a threshold. In disease mapping, a
 #' probability above 0.9 that the relative risk exceeds 1 is usually read as high risk.
 #'
-#' @param fit A fit from [lagom()], [lagom_partition()] or [lagom_clusters()].
+#' @param fit A fit from [lagom()], [lagom_partition()], [lagom_clusters()] or [lagom_points()].
 #' @param threshold One number, on the scale that `type` names.
 #' @param type Text: `"response"` for the scale of `summary.fitted.values`, or `"link"` for the linear predictor's.
 #' @param newdata A data frame of rows to predict, as in [predict.lagom()]. By default, the fitted rows.
@@ -15,6 +15,7 @@
 #' @export
 lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link"), newdata = NULL) {
   if (inherits(fit, "lagom_partition")) return(partition_exceedance(fit, threshold, type, newdata))
+  if (inherits(fit, "lagom_points")) return(points_exceedance(fit, threshold, type, newdata))
   if (!inherits(fit, "lagom_clusters")) check_fit(fit, "fit")
   if (!is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
   type <- match_choice(type, c("response", "link"), "type")

@@ -16,6 +16,7 @@ read_pattern <- function(data, window = NULL, coords = NULL, longlat = NULL) {
   if (ncol(points$xy) != 2L) abort("argument", "A point pattern has two coordinates, as in `coords = ~ x + y`.")
   rings <- window_rings(window, points)
   frame <- replace(points, "xy", list(do.call(rbind, rings)))
+  frame$names <- colnames(points$xy)
   if (points$longlat) check_points(frame, "window", NULL, FALSE)
   window <- plane_window(rings, frame)
   xy <- pattern_plane(points$xy, frame)

@@ -2,8 +2,8 @@
 
 # `values` is a named list, or a data frame, with one number for each of the `points` (see read_points()); each is a
 # panel. Points that fill a regular grid are drawn as cells. With `shared`, the panels have one scale of colour, which
-# `scale` (its `breaks` and `colours`) may fix. `sites` is a matrix of places to mark, and `outline` one of a path, with
-# rows of NA between its pieces.
+# `scale` (its `breaks` and `colours`, and any `labels` of classes) may fix. `sites` is a matrix of places to mark, and
+# `outline` one of a path, with rows of NA between its pieces.
 new_surface <- function(points, values, shared = FALSE, scale = NULL, sites = NULL, outline = NULL) {
   xy <- points$xy
   if (ncol(xy) != 2L) abort("unsupported", "A map needs two coordinates.")
@@ -21,8 +21,8 @@ new_surface <- function(points, values, shared = FALSE, scale = NULL, sites = NU
   corners <- lapply(c(-0.5, 0.5), function(side) sweep(xy, 2L, side * (cell %||% 0)))
   limits <- apply(do.call(rbind, c(corners, list(sites, outline))), 2L, range, na.rm = TRUE)
   list(
-    data = data[!is.na(data$value), ], scales = lapply(panels, `[`, c("breaks", "colours")), cell = cell, sites = sites,
-    outline = outline, stretch = stretch, limits = limits
+    data = data[!is.na(data$value), ], scales = lapply(panels, function(own) own[names(own) != "colour"]), cell = cell,
+    sites = sites, outline = outline, stretch = stretch, limits = limits
   )
 }
 
@@ -57,7 +57,8 @@ surface_key <- function(figure, panel) {
   data.frame(
     panel = factor(panel, levels(figure$data$panel)), left = box[2L, 1L] + 0.04 * width,
     right = box[2L, 1L] + 0.08 * width, end = box[2L, 1L] + 0.24 * width, bottom = edges[-length(edges)],
-    top = edges[-1L], colour = scale$colours, label = c(paste0(" ", axis_labels(scale$breaks)), "")
+    top = edges[-1L], colour = scale$colours, label = paste0(" ", scale$labels %||% c(axis_labels(scale$breaks), "")),
+    at = edges[-1L] - if (is.null(scale$labels)) 0 else diff(edges) / 2
   )
 }
 
@@ -83,7 +84,7 @@ base_surface <- function(figure) {
     if (length(figure$outline)) graphics::lines(figure$outline, col = "grey30")
     if (length(figure$sites)) graphics::points(figure$sites, pch = 21L, bg = "white", cex = 0.6)
     graphics::rect(key$left, key$bottom, key$right, key$top, col = key$colour, border = NA)
-    graphics::text(key$right, key$top, key$label, adj = 0, xpd = NA)
+    graphics::text(key$right, key$at, key$label, adj = 0, xpd = NA)
     graphics::title(name, font.main = 1L, cex.main = 1.1)
   }
 }
@@ -104,7 +105,7 @@ ggplot_surface <- function(figure) {
     if (length(figure$outline)) ggplot2::geom_path(at, places(figure$outline), colour = "grey30", na.rm = TRUE),
     if (length(figure$sites)) ggplot2::geom_point(at, places(figure$sites), shape = 21L, fill = "white", size = 0.9),
     ggplot2::geom_rect(boxes, keys),
-    ggplot2::geom_text(columns_aes(x = "right", y = "top", label = "label"), keys, hjust = 0, size = 2.8),
+    ggplot2::geom_text(columns_aes(x = "right", y = "at", label = "label"), keys, hjust = 0, size = 2.8),
     ggplot2::expand_limits(x = keys$end[1L]),
     ggplot2::scale_fill_identity(),
     ggplot2::scale_colour_identity(),
