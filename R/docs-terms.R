@@ -23,13 +23,15 @@
 #' | `iid1d` | `tau I` | off | `prec`: `wishart1d(2, 1e-4)` |
 #' | `iid2d` to `iid5d`, `iidkd` | `W %x% I`, see below | off | jointly Wishart |
 #' | `z` | `Z u`, where `u` has precision `tau C` | off | `prec` |
-#' | an object | from [inla.rgeneric.define()] | off | the function's own |
+#' | `matern` | a field on coordinates; see [matern] | off | `range`, `sigma`: chosen from the data |
+#' | an object | from [inla.spde2.pcmatern()], its relatives or [inla.rgeneric.define()] | off | the object's own |
 #' | `car`, `besag` | `tau R` | on | `prec` |
 #' | `bym` | an `iid` plus a `car` effect | on | `prec.unstruct`, `prec.spatial`: `loggamma(1, 5e-4)` |
 #' | `bym2` | see below | on | `prec`: `pc.prec(1, 0.01)`; `phi`: `pc(0.5, 0.5)` |
 #' | `besagproper` | `tau (R + d I)` | off | `prec`: `loggamma(1, 5e-4)`; `diag`: `loggamma(1, 1)` |
 #' | `besagproper2` | `tau (lambda R + (1 - lambda) I)` | off | `prec` as above; `lambda`: `normal(0, 0.45)` |
 #' | `leroux` | the same | on | `prec`; `lambda`: `logitbeta(1, 1)` |
+#' | `dcar`, `dagar`, `sar` | see [areal_terms] | off | `prec`: `loggamma(0.001, 0.001)`; the rest uniform |
 #' | `generic0` | `tau C` | off | `prec` |
 #' | `generic1` | `tau (I - beta C / max(eigenvalues))` | off | `prec`; `beta`: `normal(0, 0.1)` |
 #' | `mec`, `meb` | a covariate's effect; see [measurement_error] | | `beta`, `prec.u`; for `mec`, `mean.x`, `prec.x` |
@@ -80,6 +82,8 @@
 #' * `rankdef`: how many directions the precision leaves unpenalised or the constraints remove. For `generic0` the
 #'   default counts only the constraints, so give it when `Cmatrix` has a larger null space.
 #' * `scale.model`: `TRUE` to scale a walk, `car` or `bym` so that its variances have geometric mean one.
+#' * `knots`: for `rw1` and `rw2`, a number of equally spaced nodes that span a covariate. The effect is linear between
+#'   them, so the values need no binning, and gaps are counted in knots, so the prior does not depend on their units.
 #' * `cyclic`: `TRUE` to join the ends of a walk or `ar1`.
 #' * `diagonal`: a number added to the diagonal of the precision.
 #' * `replicate`, `nrep`: each row's copy, and the number of copies. Copies are independent and share hyperparameters.
@@ -127,6 +131,8 @@ NULL
 #' | `"II"` | `Rt %x% I` | over time, in each area |
 #' | `"III"` | `I %x% Rs` | over each piece of the map, in each period |
 #' | `"IV"` | `Rt %x% Rs` | both ways |
+#'
+#' `type = "nonseparable"` is a proper CAR in space and time, which takes none of their options; see [areal_terms].
 #'
 #' The term is reported as `area:time`, under its variables' names, with one row for each area and period and area
 #' running fastest. The data's rows may come in any order, and cells without data are predicted. Gaps in regular periods

@@ -35,15 +35,18 @@ integrated_surface <- function(out, wanted) {
   weights <- proportions(exp(grid$height - max(grid$height)))
   areas <- seq_along(counts$y)
   effects <- length(areas) + seq_along(counts$scales)
+  # An area's own count skews its log risk, by the third derivative of its log likelihood.
+  third <- -counts$E * exp(grid$mean[areas, 1L]) * grid$variance[areas, 1L]^1.5
+  skewness <- c(pmax(third, -0.9), numeric(nrow(grid$mean) - length(areas)))
   mixture <- function(at, shift = 0, scale = 1) {
     list(
       mean = grid$mean[at, , drop = FALSE] / scale + shift, sd = sqrt(grid$variance[at, , drop = FALSE]) / scale,
-      skewness = numeric(nrow(grid$mean))[at], weights = weights
+      skewness = skewness[at], weights = weights
     )
   }
   risks <- function(part) {
-    above <- stats::pnorm((part$mean - log(wanted$threshold)) / part$sd)
-    cbind(summarise_predictors(part, "log", wanted$quantiles), exceedance = drop(above %*% weights))
+    below <- engine("marginals", c(part, list(cdf = log(wanted$threshold))))[, 1L]
+    cbind(summarise_predictors(part, "log", wanted$quantiles), exceedance = pmin(pmax(1 - below, 0), 1))
   }
   hyper <- surface_hyperparameters(grid_draws(grid), wanted$prior)
   hyper <- draw_fields(hyper, rownames(hyper), TRUE, quantiles = wanted$quantiles)
@@ -82,11 +85,12 @@ grid_draws <- function(grid, count = 4000L) {
   grid$theta[, 1L] + axes %*% t(points[chosen, , drop = FALSE])
 }
 
-# DIC and WAIC from each row's normal mixture, by quadrature.
+# DIC and WAIC from each row's mixture of nearly normal marginals, by quadrature.
 normal_mixture_criteria <- function(mixture, log_likelihood) {
   z <- seq(-4.5, 4.5, 0.75)
   weights <- c(outer(mixture$weights, proportions(stats::dnorm(z))))
-  values <- log_likelihood(c(mixture$mean) + outer(c(mixture$sd), z))
+  skewed <- outer(c(mixture$sd), z) + outer(c(mixture$sd) * mixture$skewness / 6, z^2 - 1)
+  values <- log_likelihood(c(mixture$mean) + skewed)
   dim(values) <- c(nrow(mixture$mean), length(weights))
   average <- drop(values %*% weights)
   pointwise <- cbind(average, (values - average)^2 %*% weights, log(exp(values - average) %*% weights) + average, NA, NA)

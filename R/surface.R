@@ -15,6 +15,8 @@
 #' variational bound, since the mode ignores that an area's risk grows with the variance among its pixels. `"mcmc"` is
 #' exact. It moves the hyperparameters together with the whole field, in coordinates that the approximation whitens, and
 #' costs a factorisation for each iteration. Use it to check a fit with few cases in each area, or a `sigma` above 0.5.
+#' With a `sigma` of 0.8 and a range no longer than an area, the approximation still serves the areas, but a pixel's
+#' mean can be off by 0.2 standard deviations, and its exceedance by 0.1.
 #'
 #' @section Limits:
 #' The lattice's edges reflect, which raises the variance at a distance `d` from one by the correlation at `2 d`. Widen

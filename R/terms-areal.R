@@ -16,7 +16,8 @@
 #' Each pair of neighbours falls in one class `W_k`, by the direction of the line between their centres, and `m` counts
 #' all of an area's neighbours. Every area needs one. `1 / (tau m)` is a conditional variance, so `tau` cannot be
 #' compared with that of an `iid` term. A single `rho` would estimate about the mean of the deltas, and miss opposite
-#' signs.
+#' signs. The deltas' posterior is skewed, and the default marginals of three or more hyperparameters can be 0.2
+#' standard deviations off; [inla.hyperpar()] or `method = "mcmc"` refines them.
 #' * `directions`: a whole number up to 8, how many equal sectors; 2 by default. They run anticlockwise from east, and
 #'   each includes its first border: NE-SW with due E-W, then NW-SE with due N-S. With 1, this is the proper CAR.
 #' * `rotate`: one number, the degrees by which to turn the sectors anticlockwise. 45 contrasts N-S with E-W.

@@ -142,7 +142,8 @@ test_that("without noise, both methods match the exact posterior on a grid, and 
   for (method in c("laplace", "mcmc")) {
     fit <- lagom(
       y ~ east + f(i, model = "dcar", coords = ~ east + north), data = d, graph = lattice_map(7, 7), method = method,
-      control.family = list(nugget = FALSE), control.fixed = list(prec = 0), control.compute = list(dic = TRUE)
+      control.family = list(nugget = FALSE), control.fixed = list(prec = 0), control.compute = list(dic = TRUE),
+      control.inla = list(int.strategy = "grid")
     )
     table <- lagom_dependence(fit, draws = 0)$parameters
     expect_equal(rownames(table), c("sigma2", "delta1 (NE-SW)", "delta2 (NW-SE)", "delta1 - delta2"))
@@ -202,6 +203,23 @@ test_that("a walk on knots is interpolated, within the data and beyond", {
   expect_near(predict(fit, data.frame(x = 17.2))$mean, predicted$mean[3L], 1e-5)
   both <- lagom(y ~ z + f(x, model = "rw2", knots = 5), data = transform(d, z = sin(1:20), y = x / 6 + sin(1:20) + y / 50))
   expect_near(lagom_variance(both)$share$mean[1L], 1 / (1 + stats::var(sin(1:20)) / stats::var(d$x / 6)), 0.02)
+})
+
+test_that("the factor stays sparse, and the one-block sampler does not slow as the field grows", {
+  nonzeros <- function(graph, n) {
+    d <- data.frame(i = seq_len(n), y = sin(seq_len(n)))
+    known_noise(y ~ 0 + f(i, model = "dcar", directions = 1), d, graph = graph)$diagnostics$system$nonzeros
+  }
+  expect_equal(nonzeros(data.frame(from = 1, to = 2:5), 5L), 5 + 4)
+  for (n in c(10L, 400L)) {
+    set.seed(n)
+    d <- data.frame(i = seq_len(n), y = stats::rpois(n, 50 * exp(stats::rnorm(n, sd = 0.5))))
+    fit <- lagom(y ~ f(i), "poisson", data = d, method = "mcmc", control.mcmc = list(sampler = "block", chains = 2))
+    expect_gt(fit$diagnostics$ess.bulk[["(Intercept)"]], 200)
+  }
+  skip_if(!nrow(shared_csv("germany-oral", "counts.csv")))
+  germany <- test_path("..", "..", "..", "shared", "data", "germany-oral", "germany.graph")
+  expect_lt(nonzeros(germany, 544L) / (544 + 1416), 2.5)
 })
 
 test_that("bad options of these terms are refused", {

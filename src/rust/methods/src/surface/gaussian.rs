@@ -8,6 +8,7 @@ use lagom_linalg::dense::{axpy, dot};
 use lagom_linalg::{Constraints, Factor, Hints, Pattern, SparseRows, System};
 use lagom_model::{fail, Result};
 
+use super::counts::Risks;
 use super::{Surface, Theta};
 
 /// The precision of the node of an area without a count.
@@ -53,6 +54,14 @@ fn for_each_entry(surface: &Surface, theta: Theta, curvature: &[f64], mut visit:
         }
     }
 }
+
+/// From the last selected inverse.
+fn between(factor: &Factor, i: u32, j: u32) -> f64 {
+    factor.covariance(i, j).unwrap_or(f64::NAN)
+}
+
+/// The expected Poisson means and risks, given the mean of the nodes.
+type Expectation<'a> = &'a dyn Fn(&[f64]) -> (Vec<f64>, Risks);
 
 impl<'a> Linearised<'a> {
     /// Takes the shares at `nodes`, whose areas it then makes meet the constraints.
@@ -112,10 +121,16 @@ impl<'a> Linearised<'a> {
             factor.update(&values)?;
             factor.selected_inverse(&mut covariance);
             let (lift, variance): (Vec<f64>, Vec<f64>) = (0..counts.areas()).map(|i| self.spread(&factor, i)).unzip();
-            let shift = |area: usize| lift[area] + 0.5 * variance[area];
-            let peak = self.ascend(&factor, &values[..self.prior_entries], &shift, &mut mean);
-            let risks = counts.risks(&mean);
-            let wanted: Vec<f64> = counts.means(&risks, shift).iter().map(|mean| mean.max(LEAST_CURVATURE)).collect();
+            let halves: Vec<f64> = (0..counts.area_node(0) as u32).map(|j| 0.5 * between(&factor, j, j)).collect();
+            let expect = |nodes: &[f64]| {
+                let mut raised = nodes.to_vec();
+                axpy(&mut raised[..halves.len()], 1.0, &halves);
+                let risks = counts.risks(&raised);
+                (counts.means(&risks, |area| lift[area] + 0.5 * variance[area]), risks)
+            };
+            let peak = self.ascend(&factor, &values[..self.prior_entries], &expect, &mut mean);
+            let (means, risks) = expect(&mean);
+            let wanted: Vec<f64> = means.iter().map(|mean| mean.max(LEAST_CURVATURE)).collect();
             let gain = |area: usize| (0.5 * (wanted[area] - curvature[area]) * variance[area]).powi(2);
             if (0..counts.areas()).map(gain).sum::<f64>() < NEGLIGIBLE[0] {
                 let rest = dot(&counts.observed, &lift) + 0.5 * dot(&curvature, &variance);
@@ -136,15 +151,14 @@ impl<'a> Linearised<'a> {
         fail!(Numerical, "The approximation of the surface did not settle.")
     }
 
-    /// What the variance within an area adds to its mean log risk, and the variance of that log risk.
+    /// The mean of an area's log risk less the log of its pixels' mean risks, and the variance of that log risk.
     fn spread(&self, factor: &Factor, area: usize) -> (f64, f64) {
-        let (counts, between) = (&self.surface.counts, |i, j| factor.covariance(i, j).unwrap_or(f64::NAN));
+        let counts = &self.surface.counts;
         let node = counts.area_node(area) as u32;
-        let pixels: f64 = self.shares.row(area).map(|(pixel, share)| share * between(pixel, pixel)).sum();
         let effects = (counts.first_effect() as u32..).zip(counts.covariates(area).iter().copied());
         let loadings = || effects.clone().chain([(node, 1.0)]);
-        let variance = loadings().flat_map(|(i, a)| loadings().map(move |(j, b)| a * b * between(i, j))).sum();
-        (0.5 * (pixels - between(node, node)), variance)
+        let variance = loadings().flat_map(|(i, a)| loadings().map(move |(j, b)| a * b * between(factor, i, j))).sum();
+        (-0.5 * between(factor, node, node), variance)
     }
 
     fn with_other_moments(
@@ -154,7 +168,7 @@ impl<'a> Linearised<'a> {
         factor: &Factor,
     ) -> [Vec<f64>; 2] {
         let (surface, first) = (self.surface, self.surface.counts.first_effect());
-        let variance = |node: u32| factor.covariance(node, node).unwrap_or(f64::NAN);
+        let variance = |node: u32| between(factor, node, node);
         means.extend(surface.counts.fixed(mean).iter().copied().chain(surface.pixel_log_risks(mean)));
         variances.extend((first as u32..mean.len() as u32).map(variance));
         let mut with_level = vec![0.0; mean.len() + 1];
@@ -167,11 +181,10 @@ impl<'a> Linearised<'a> {
     }
 
     /// Climbs the log posterior of the nodes by conjugate gradients, with `factor` as the metric. Returns its peak.
-    fn ascend(&self, factor: &Factor, prior: &[f64], shift: &dyn Fn(usize) -> f64, nodes: &mut Vec<f64>) -> f64 {
+    fn ascend(&self, factor: &Factor, prior: &[f64], expect: Expectation, nodes: &mut Vec<f64>) -> f64 {
         let counts = &self.surface.counts;
         let evaluate = |nodes: &[f64]| {
-            let (risks, mut gradient) = (counts.risks(nodes), self.times(prior, nodes));
-            let means = counts.means(&risks, shift);
+            let ((means, risks), mut gradient) = (expect(nodes), self.times(prior, nodes));
             let height = counts.kernel(&risks, &means) - 0.5 * dot(nodes, &gradient);
             gradient.iter_mut().for_each(|value| *value = -*value);
             counts.add_gradient(&risks, &means, &mut gradient);
