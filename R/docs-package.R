@@ -21,6 +21,7 @@
 #' | `uniform.sd` | upper | The standard deviation `exp(-theta / 2)` is uniform from zero to `upper`. |
 #' | `logitbeta`, `betacorrelation` | a, b | `plogis(theta)` is beta. |
 #' | `pc.prec` | u, alpha | `exp(-theta / 2)` is exponential, and exceeds `u` with probability `alpha`. |
+#' | `pc.range`, `pc.range1d` | u, alpha | A Matern range `exp(theta)` is below `u` with probability `alpha`. |
 #' | `pc.cor0` | u, alpha | Shrinks a correlation to 0, with `P(abs(rho) > u) = alpha`. |
 #' | `pc.cor1` | u, alpha | Shrinks a correlation to 1, with `P(rho > u) = alpha`. |
 #' | `pc` | u, alpha | Shrinks the `phi` of `bym2` to 0; see below. |

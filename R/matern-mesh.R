@@ -4,7 +4,7 @@
 fine_margin <- 0.04
 coarse_margin <- 0.4
 
-# In kilometres for degrees, where it is the diagonal of a box and so at most a few percent too long on a small region.
+# In kilometres for degrees. Off a plane it is the diagonal of the bounding box.
 site_diameter <- function(points) {
   if (ncol(points$xy) == 2L && !spans_globe(points)) return(point_diameter(planar_coordinates(points)))
   xy <- if (points$longlat) on_sphere(points$xy) else points$xy

@@ -16,6 +16,7 @@
 #' @param weights Numbers: a factor on each row.
 #' @param derivatives `TRUE` to return the first two derivatives too.
 #' @param method Text: `"linear"` for the knots on either side, or `"nearest"` to give the nearer one all the weight.
+#'   For `inla.mesh.1d.A()`, those or `"quadratic"` replace the mesh's own degree.
 #' @return `inla.mesh.1d()`: a list with the `n` knots `loc`, the middles `mid` of the `m` splines, and the spline
 #'   nearest each given knot, `idx$loc`.
 #'
@@ -51,8 +52,10 @@ inla.mesh.1d <- function(loc, interval = range(loc), boundary = NULL, degree = 1
 
 #' @rdname inla.mesh.1d
 #' @export
-inla.mesh.1d.A <- function(mesh, loc, weights = NULL, derivatives = FALSE) {
+inla.mesh.1d.A <- function(mesh, loc, weights = NULL, derivatives = FALSE, method = "default") {
   check_line_mesh(mesh)
+  degrees <- c(default = mesh$degree, nearest = 0, linear = 1, quadratic = 2)
+  mesh$degree <- degrees[[match_choice(method, names(degrees), "method")]]
   check_flag(derivatives, "derivatives")
   x <- line_points(loc, "loc")
   weights <- point_values(weights %||% 1, length(x), "weights")

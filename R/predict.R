@@ -2,7 +2,7 @@
 #'
 #' Predicts new rows without refitting. They may have new values of the covariates, areas without data, new levels of
 #' an `iid` term, and periods that lie after, before or between the fitted ones, in main effects, groups and
-#' interactions alike.
+#' interactions alike. A [matern] field takes any points within its mesh, as columns or as `sf` points.
 #'
 #' A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the
 #' hyperparameters. Rows with the same new level share its effect. The sum-to-zero constraints stay on the fitted
@@ -61,11 +61,7 @@ predict.lagom <- function(object, newdata = NULL, type = "link", draws = NULL,
   check_fit(object, "object")
   check_no_dots("predict()", ...)
   type <- match_choice(type, c("link", "response", "observation", "imputed", curve_types), "type")
-  if (!is.null(draws)) {
-    check_count(draws, "draws")
-    if (!missing(quantiles)) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
-  }
-  quantiles <- as.double(check_quantiles(quantiles))
+  quantiles <- summary_quantiles(quantiles, draws, !missing(quantiles))
   if (type %in% curve_types) return(predict_curves(object, newdata, type, times, draws, quantiles, family))
   if (!is.null(times)) abort("argument", "`times` is for the types ", enumerate(curve_types, quote = TRUE), ".")
   if (is.null(newdata) && !is.null(family)) abort("argument", "`family` is for the rows of `newdata`. Give both.")
@@ -73,23 +69,33 @@ predict.lagom <- function(object, newdata = NULL, type = "link", draws = NULL,
   predict_rows(object, newdata, type, draws, quantiles, family)
 }
 
-predict_rows <- function(object, newdata, type, draws, quantiles, family) {
+summary_quantiles <- function(quantiles, draws, given) {
+  if (!is.null(draws)) {
+    check_count(draws, "draws")
+    if (given) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
+  }
+  as.double(check_quantiles(quantiles))
+}
+
+# `sampler` and `marginals` give the rows' predictors.
+predict_rows <- function(object, newdata, type, draws, quantiles, family, sampler = predictor_draws,
+                         marginals = predictor_marginals) {
   rows <- if (!is.null(newdata)) new_rows(object, newdata, observed = type == "observation", family)
   spec <- rows$extended %||% object$.model$spec
   if (type == "observation" && !is.null(rows) && anyNA(row_families(spec$families))) refuse_unassigned()
   links <- if (type == "response") row_links(object, rows) else "identity"
   values <- if (!is.null(draws)) {
-    predictors <- predictor_draws(object, draws, rows)
+    predictors <- sampler(object, draws, rows)
     switch(type,
       link = predictors$mean,
       response = inverse_link(predictors$mean, links),
       observation = response_step("simulate", spec$families, predictors, seed = draw_seed())
     )
   } else if (type == "observation") {
-    values <- response_step("predictive", spec$families, predictor_marginals(object, rows), quantiles = quantiles)
+    values <- response_step("predictive", spec$families, marginals(object, rows), quantiles = quantiles)
     summary_table(values, summary_columns(quantiles))
   } else {
-    summarise_predictors(predictor_marginals(object, rows), links, quantiles)
+    summarise_predictors(marginals(object, rows), links, quantiles)
   }
   if (is.null(spec[["A"]])) values else values[data_rows(spec), , drop = FALSE]
 }

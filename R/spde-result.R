@@ -15,7 +15,7 @@
 #'   `values`, its `hyperpar`, and `theta`, `log.tau`, `log.kappa`, `log.variance.nominal` and `log.range.nominal`. With
 #'   `do.transform` there are also marginals of `tau`, `kappa`, `variance.nominal` and `range.nominal`. The combinations
 #'   `BLC` of [inla.spde2.generic()] are under `blc`.
-#' @examples
+#' @examplesIf requireNamespace("MASS", quietly = TRUE)
 #' mesh <- inla.mesh.1d(seq(-20, 80, by = 2), degree = 2)
 #' spde <- inla.spde2.matern(mesh, prior.range.nominal = 10, prior.variance.nominal = 1600)
 #' a <- inla.spde.make.A(mesh, MASS::mcycle$times)

@@ -43,8 +43,7 @@ test_that("R-INLA's other names are recognised, with the nearest by meaning", {
   }
   refused("\"crw2\" is R-INLA's but is not supported; the nearest is \"rw2\"", dist ~ f(speed, model = "crw2"))
   refused("R-INLA's.*nearest is \"besag\"", dist ~ f(speed, model = "besag2"))
-  refused("mesh terms are not available", dist ~ f(speed, model = "spde2"))
-  refused("mesh terms are not available", dist ~ f(speed, model = structure(list(), class = "inla.spde2")))
+  refused("R-INLA's.*nearest is \"matern\"", dist ~ f(speed, model = "spde3"))
   refused("R-INLA's.*nearest is \"pc.cor0\"", dist ~ f(speed, model = "ar1", prior = c("loggamma", "pc.ar")))
   refused("R-INLA's.*nearest is \"nbinomial\"", family = "bell")
   refused("R-INLA's.*nearest is \"log\"", family = "poisson", control.family = list(link = "cauchit"))
