@@ -33,7 +33,9 @@ dependence_axes <- function(fit, area, time, graph) {
     name <- area %||% areas$name %||% abort("argument", "Name the column of areas in `area`.")
     x <- column(name, "area")
     map <- graph %||% fit$.args$graph
-    links <- if (!is.null(map)) term_graph(map, NULL, x, name)
+    data <- fit$.args$data
+    polygons <- inherits(data, "sf") && all(sf::st_dimension(data) %in% 2L)
+    links <- if (!is.null(map) || polygons) term_graph(map, data, x, name)
     areas <- if (is.null(links)) label_levels(x, NULL, name) else match_areas(x, links, name)
     areas[c("name", "graph", "map")] <- list(name, links, map)
   } else if (!is.null(areas)) {
@@ -76,7 +78,9 @@ moran_by_period <- function(cells, graph, periods) {
 acf_by_area <- function(cells, areas) {
   lags <- min(ncol(cells) %/% 2L, 20L)
   do.call(rbind, lapply(unname(which(rowSums(!is.na(cells)) > 4L)), function(k) {
-    of <- function(type) c(stats::acf(cells[k, ], lags, type, plot = FALSE, na.action = stats::na.pass)$acf)
+    # Correlations from complete pairs alone need not be those of any series, so gaps take the mean.
+    series <- replace(cells[k, ], is.na(cells[k, ]), mean(cells[k, ], na.rm = TRUE))
+    of <- function(type) c(stats::acf(series, lags, type, plot = FALSE)$acf)
     data.frame(area = areas[k], lag = seq_len(lags), acf = of("correlation")[-1L], pacf = of("partial"))
   }))
 }
@@ -96,11 +100,11 @@ moran_figure <- function(x) {
 acf_figure <- function(x, areas = utils::head(unique(x$acf$area), 12L)) {
   unknown <- setdiff(areas, x$acf$area)
   if (length(unknown)) abort("argument", "There is no series for the `areas` ", enumerate(unknown), ".")
-  table <- x$acf[x$acf$area %in% areas, ]
+  table <- stats::na.omit(x$acf[x$acf$area %in% areas, ])
   panel <- as_labels(table$area)
   parts <- list(
-    marks(panel, "line", "Autocorrelation", table$lag, table$acf), marks(panel, "point", "Partial", table$lag, table$pacf),
-    marks(unique(panel), "level", "", y = 0)
+    marks(panel, "line", "Autocorrelation", table$lag, table$acf),
+    marks(panel, "point", "Partial", table$lag, table$pacf), marks(unique(panel), "level", "", y = 0)
   )
   new_chart(parts, "Lag", shared = TRUE)
 }

@@ -61,7 +61,8 @@ lagom_dependence <- function(fit, area = NULL, time = NULL, graph = NULL, coords
     parameters = if (length(terms) && fit$nhyper) dependence_table(fit, terms, tails), edges = do.call(rbind, classes),
     criteria = if (draws) as.data.frame(integrated_criteria(fit, draws))
   )
-  structure(Filter(length, c(tables, residual_correlations(fit, area, time, graph, coords))), class = "lagom_dependence")
+  tables <- c(tables, residual_correlations(fit, area, time, graph, coords))
+  structure(Filter(length, tables), class = "lagom_dependence")
 }
 
 is_areal_term <- function(spec) {
@@ -147,7 +148,10 @@ noiseless_criteria <- function(fit) {
   if (max(abs(stats::residuals(fit, "pearson")), 0, na.rm = TRUE) > 5) {
     abort("argument", "`nugget = FALSE` needs a term with a node for each response. Add one, or keep the nugget.")
   }
+  if (!is.null(fit[["waic"]])) warn("data", "With `nugget = FALSE` there is no WAIC. Use `dic` or `cpo`.")
   fit$waic <- NULL
+  # Every row has full leverage, but leaving one out of a Gaussian is exact.
+  if (!is.null(fit[["cpo"]]) && !is_sampled(fit)) fit$cpo$failure <- 0 * fit$cpo$failure
   if (is.null(fit[["dic"]])) return(fit)
   criteria <- with_seed(1L, integrated_criteria(fit, 400L))
   fit$dic <- c(criteria[c("dic", "p.eff", "mean.deviance")], deviance.mean = criteria$mean.deviance - criteria$p.eff)

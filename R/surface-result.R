@@ -93,7 +93,8 @@ normal_mixture_criteria <- function(mixture, log_likelihood) {
   values <- log_likelihood(c(mixture$mean) + skewed)
   dim(values) <- c(nrow(mixture$mean), length(weights))
   average <- drop(values %*% weights)
-  pointwise <- cbind(average, (values - average)^2 %*% weights, log(exp(values - average) %*% weights) + average, NA, NA)
+  gaps <- values - average
+  pointwise <- cbind(average, gaps^2 %*% weights, log(exp(gaps) %*% weights) + average, NA, NA)
   run <- list(pointwise = unname(pointwise), trace = list(deviance = -2 * sum(average, na.rm = TRUE)))
   sampled_criteria(run, log_likelihood(drop(mixture$mean %*% mixture$weights)))[c("dic", "waic")]
 }

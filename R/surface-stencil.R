@@ -11,7 +11,8 @@ fit_stencils <- function(limits, covariance, smoothness, count = 101L) {
   machine[[key]] <- machine[[key]] %||% climb_ladder(stencil_target(covariance, smoothness))
   ladder <- machine[[key]]
   ranges <- exp(seq(log(limits[1L]), log(limits[2L]), length.out = if (limits[2L] > limits[1L]) count else 2L))
-  shapes <- apply(ladder$shapes, 1L, function(shape) stats::approx(log(stencil_ladder), shape, log(ranges), rule = 2L)$y)
+  between <- function(shape) stats::approx(log(stencil_ladder), shape, log(ranges), rule = 2L)$y
+  shapes <- apply(ladder$shapes, 1L, between)
   coefficients <- vapply(seq_along(ranges), function(k) {
     spectrum <- stencil_spectrum(ranges[k])
     shape <- c(1, shapes[k, ])
@@ -49,8 +50,8 @@ stencil_terms <- function(frequencies, scales) {
 # Each range starts from the last one's fit.
 climb_ladder <- function(target) {
   fits <- Reduce(
-    function(last, range) fit_stencil(range, target, last$shape), rev(stencil_ladder), list(shape = c(1.5, 0.1, 0.2, 0, 0)),
-    accumulate = TRUE
+    function(last, range) fit_stencil(range, target, last$shape), rev(stencil_ladder),
+    list(shape = c(1.5, 0.1, 0.2, 0, 0)), accumulate = TRUE
   )
   fits <- rev(fits[-1L])
   list(shapes = vapply(fits, `[[`, numeric(5L), "shape"), errors = vapply(fits, `[[`, 0, "error"))

@@ -5,8 +5,8 @@
 #'
 #' The count in area \eqn{i} is Poisson with mean \eqn{E_i R_i}, where
 #' \deqn{R_i = \exp(z_i'\beta) \sum_j w_{ij} \exp(x_j)}
-#' and the weights \eqn{w_{ij}} of its pixels sum to one. Risks are averaged, not their logs, so the model stays the same
-#' when areas are merged. The field \eqn{x} has mean zero and standard deviation `sigma`. It is a Markov field with a 5
+#' and the weights \eqn{w_{ij}} of its pixels sum to one. Risks are averaged, not their logs, so the model stays the
+#' same when areas are merged. The field \eqn{x} has mean zero and standard deviation `sigma`. It is Markov, with a 5
 #' by 5 neighbourhood, fitted to a correlation function that falls to about 0.05 at the distance `range`. The fixed
 #' effects have the prior N(0, 1000), for columns scaled to a root mean square of one. `y ~ 0` leaves out the level.
 #'
@@ -21,9 +21,9 @@
 #' @section Limits:
 #' The lattice's edges reflect, which raises the variance at a distance `d` from one by the correlation at `2 d`. Widen
 #' the `border` if the range is long beside it. The imitation of the correlation is within about 0.01 for the
-#' exponential up to a range of 40 pixels, and 0.05 otherwise. Its
-#' worst error over the prior's ranges is `diagnostics$correlation.error`. Counts in areas say little
-#' about ranges shorter than the areas, or of risk within one. Covariates belong to areas, and do not enter the surface.
+#' exponential up to a range of 40 pixels, and about 0.05 otherwise. Its worst error over the prior's ranges is
+#' `diagnostics$correlation.error`. Counts in areas say little about ranges shorter than the areas, or of risk within
+#' one. Covariates belong to areas, and do not enter the surface.
 #'
 #' @param formula A formula: the counts, and any fixed effects and `offset()`. A count that is `NA` is predicted.
 #' @param data A data frame with a row for each area, which may be sf polygons.
@@ -68,7 +68,7 @@
 #' @examplesIf requireNamespace("sf", quietly = TRUE)
 #' counties <- sf::st_read(system.file("shape/nc.shp", package = "sf"), quiet = TRUE)
 #' counties$expected <- lagom_expected(SID74 ~ 1, counties, population = BIR74)
-#' fit <- lagom_surface(SID74 ~ 1, counties, E = expected, pixels = 1500)
+#' fit <- lagom_surface(SID74 ~ 1, counties, E = expected, pixels = 700)
 #' summary(fit)
 #' plot(fit, engine = "base")
 #' predict(fit, data.frame(x = -78.6, y = 35.8))
@@ -91,7 +91,7 @@ lagom_surface <- function(formula, data, E = NULL, map = data, pixels = NULL, bo
   lattice <- surface_lattice(map, length(counts$y), pixels, border, population)
   prior <- surface_prior(sigma, range, lattice)
   stencils <- fit_stencils(prior$limits / lattice$side, covariance, smoothness)
-  spec <- c(counts[c("y", "E", "x", "intercept")], lattice[c("cover", "shown")], prior[c("rate", "start", "free")], list(
+  spec <- c(counts[c("y", "E", "x", "intercept")], lattice[c("cover", "shown")], prior, list(
     columns = lattice$size[1L], rows = lattice$size[2L], stencils = stencils$coefficients, ridge = 1e-3
   ))
   wanted <- list(counts = counts, prior = prior, threshold = threshold, quantiles = quantiles)
@@ -147,7 +147,8 @@ surface_prior <- function(sigma, range, lattice) {
   }
   free <- lengths(list(sigma, range)) == 2L
   rate <- if (free[1L]) -log(sigma[2L]) / sigma[1L] else 0
-  list(limits = rep_len(range, 2L), rate = rate, free = free, start = c(log(if (rate) min(0.3, 1 / rate) else sigma), 0))
+  start <- c(log(if (rate) min(0.3, 1 / rate) else sigma), 0)
+  list(limits = rep_len(range, 2L), rate = rate, free = free, start = start)
 }
 
 #' @rdname lagom_surface
@@ -158,7 +159,8 @@ predict.lagom_surface <- function(object, newdata = NULL, ...) {
   if (is.null(newdata)) return(object$surface)
   fitted <- object$lattice$points
   xy <- data_points(newdata, like = fitted, argument = "newdata")$xy
-  pixel <- function(xy) do.call(paste, lapply(1:2, function(k) round((xy[, k] - fitted$xy[1L, k]) / fitted$step[k]) + 0))
+  steps <- function(xy, k) round((xy[, k] - fitted$xy[1L, k]) / fitted$step[k])
+  pixel <- function(xy) paste(steps(xy, 1L), steps(xy, 2L))
   `rownames<-`(object$surface[match(pixel(xy), pixel(fitted$xy)), ], NULL)
 }
 

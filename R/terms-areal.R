@@ -9,8 +9,10 @@
 #' | `"dagar"` | `tau (I - B)' F (I - B)` | `prec`; `rho` in (0, 1) |
 #' | `"sar"` | `tau (I - rho W)' (I - rho W)` | `prec`; `rho` in (-1, 1) |
 #'
-#' `prec` has the prior `loggamma(0.001, 0.001)`, which is close to `1 / variance` unless the effects are below about
-#' 0.01. The others are uniform: `logitbeta(1, 1)` on the logit of their place in their range. See [priors].
+#' `prec` has the prior `loggamma(0.001, 0.001)`, which is close to `1 / variance`. Where a Gaussian response has a
+#' variance below 1, the rate is multiplied by it. The others are uniform: `logitbeta(1, 1)` on the logit of their place
+#' in their range. See [priors]. These fields can imitate noise, so give a Gaussian family's precision a prior that suits
+#' the response's units, as in the example: its default favours no noise at all.
 #'
 #' @section Directional CAR:
 #' Each pair of neighbours falls in one class `W_k`, by the direction of the line between their centres, and `m` counts
@@ -40,6 +42,8 @@
 #' `group = time, control.group = list(model = "ar", order = p)` multiplies the covariance by the correlation matrix of
 #' a stationary autoregression. Its hyperparameters are partial autocorrelations, and [lagom_dependence()] gives its
 #' coefficients. [predict.lagom()] forecasts, and imputes [censored or missing][censored_gaussian] responses.
+#' By default the intervals of the four or more hyperparameters are about a tenth too short, and that of the noise up to
+#' a quarter; report those of `method = "mcmc"`.
 #'
 #' `st(area, time, type = "nonseparable")` is a `"dcar"` whose classes join neighbours in one period, successive periods
 #' of one area, and neighbours in successive periods. It stands in for the main effects too. Its last period has fewer
@@ -114,6 +118,7 @@ areal_options <- function(model, options, term, graph, levels, context) {
     options$places <- order(listed)
     options$order <- NULL
   }
+  if (model %in% c("dcar", "dagar", "sar")) options <- with_scaled_rate(options, context)
   if (model != "dcar") return(options)
   if (any(graph$nnbs == 0L)) {
     abort(
@@ -129,6 +134,14 @@ areal_options <- function(model, options, term, graph, levels, context) {
     )
   }
   options[!names(options) %in% c("coords", "directions", "rotate")]
+}
+
+# The rate of the precision's default prior would swamp a Gaussian response in small units.
+with_scaled_rate <- function(options, context) {
+  hyper <- if (is.list(options[["hyper"]])) options[["hyper"]]
+  own <- hyper[!grepl("^(rho|delta|theta[2-9])", names(hyper) %||% character(length(hyper)), ignore.case = TRUE)]
+  if (any(c("prior", "param") %in% c(names(options), unlist(lapply(own, names))))) return(options)
+  c(options, list(param = 0.001 * c(1, min(effect_variance(list(index = seq_len(context$rows)), context), 1))))
 }
 
 direction_classes <- function(term, graph, levels, context) {

@@ -215,6 +215,7 @@ interaction_term <- function(term, context) {
   area <- check_rows(term$columns[[1L]], term$variables[1L], context$rows)
   time <- check_rows(term$columns[[2L]], term$variables[2L], context$rows)
   if (is.numeric(options[["type"]])) options$type <- as.character(options$type)
+  if (isTRUE(tolower(options[["type"]]) == "nonseparable")) options <- with_scaled_rate(options, context)
   in_space <- isTRUE(toupper(options[["type"]]) %in% c("III", "IV", "3", "4", "NONSEPARABLE"))
   graph <- graph_of(term, area, context, needed = in_space)
   variable <- term$variables[1L]

@@ -3,10 +3,11 @@
 #   Rscript inst/bench/areal.R parts=lattice,columbus,censored,beijing,larynx,oral replicates=100 pixels=31089 iter=500
 #
 # The last three parts need the reference data, and "oral" the German map in the spam package.
+# `method` is that of the censored simulation.
 
 source(file.path(dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "common.R"))
 parts <- c("lattice", "columbus", "censored", "beijing", "larynx", "oral")
-settings <- read_settings(parts = parts, replicates = 100, pixels = 31089, iter = 500, threads = 2)
+settings <- read_settings(parts = parts, replicates = 100, pixels = 31089, iter = 500, threads = 2, method = "laplace")
 inla.setOption(num.threads = settings$threads)
 reference_file <- function(...) file.path(settings$data, ...)
 rook <- function(side) unname(as.matrix(stats::dist(expand.grid(seq_len(side), seq_len(side)))) == 1) + 0
@@ -57,7 +58,7 @@ columbus <- function() {
     found <- lagom_dependence(fit)
     rows <- lagom_cv(fit, folds = 47)$rows
     data.frame(
-      t(stats::coef(fit)), t(c(found$parameters$mean, NA, NA, NA)[1:3]), dic = fit$dic$dic,
+      beta = t(unname(stats::coef(fit))), theta = t(c(found$parameters$mean, NA, NA, NA)[1:3]), dic = fit$dic$dic,
       integrated.dic = found$criteria$dic, mspe = mean(log(rows$observed / rows$mean)^2)
     )
   }))
@@ -68,7 +69,9 @@ censored <- function() {
   w <- rook(5)
   earlier <- w * lower.tri(w)
   spread <- 1 + (rowSums(earlier) - 1) * 0.64
-  roots <- list(dagar = sqrt(spread / 0.36) * (diag(25) - 0.8 * earlier / spread), sar = diag(25) - 0.8 * w / rowSums(w))
+  roots <- list(
+    dagar = sqrt(spread / 0.36) * (diag(25) - 0.8 * earlier / spread), sar = diag(25) - 0.8 * w / rowSums(w)
+  )
   one <- function(model, share, filled) {
     d <- data.frame(expand.grid(area = 1:25, time = 1:28), x1 = stats::rnorm(700L), x2 = stats::rnorm(700L, 1, 3))
     field <- solve(roots[[model]], matrix(stats::rnorm(700L), 25L)) %*% chol(2 * stats::toeplitz(0.7^(0:27)))
@@ -81,11 +84,12 @@ censored <- function() {
     ar1 <- list(model = "ar1", hyper = list(rho = uniform))
     fit <- suppressWarnings(lagom(
       cbind(lower, upper) ~ x1 + x2 + f(area, model = model, group = time, control.group = ar1), "cengaussian",
-      data = past, graph = w, control.family = vague
+      data = past, graph = w, control.family = vague, method = settings$method
     ))
     table <- parameters(fit)[c("sigma2", "rho", "tau2", "gamma1"), ]
     c(
-      beta = covers(fit$summary.fixed, c(1, 2, 2.5)), stats::setNames(covers(table, c(2, 0.8, 0.6, 0.7)), rownames(table)),
+      beta = covers(fit$summary.fixed, c(1, 2, 2.5)),
+      stats::setNames(covers(table, c(2, 0.8, 0.6, 0.7)), rownames(table)),
       forecast = mean(covers(stats::predict(fit, d[d$time > 25, ], "observation"), d$y[d$time > 25]))
     )
   }

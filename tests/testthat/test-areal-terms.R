@@ -1,29 +1,3 @@
-# A 4 by 3 lattice with jittered centres and one diagonal, and its rows in another order than its areas.
-skew_map <- function() {
-  set.seed(9)
-  xy <- as.matrix(expand.grid(east = 1:4, north = 1:3)) + stats::runif(24L, -0.2, 0.2)
-  w <- unname(lattice_map(4, 3))
-  w[1L, 6L] <- w[6L, 1L] <- 1
-  rising <- outer(xy[, 1L], xy[, 1L], "-") * outer(xy[, 2L], xy[, 2L], "-") > 0
-  i <- sample(12L)
-  list(w = w, xy = xy, classes = list(w * rising, w * !rising), d = data.frame(i, xy[i, ], y = stats::rnorm(12L)))
-}
-
-dcar_of <- function(classes, delta) diag(rowSums(Reduce(`+`, classes))) - Reduce(`+`, Map(`*`, classes, delta))
-
-dagar_of <- function(w, rho, order = seq_len(nrow(w))) {
-  earlier <- w * outer(order(order), order(order), ">")
-  spread <- 1 + (rowSums(earlier) - 1) * rho^2
-  root <- diag(nrow(w)) - earlier * rho / spread
-  crossprod(root, spread / (1 - rho^2) * root)
-}
-
-sar_of <- function(w, rho) crossprod(diag(nrow(w)) - rho * w)
-
-expect_precision <- function(formula, d, q, ...) {
-  expect_exact(known_noise(formula, d, ...), dense_posterior(d$y, incidence(d$i, nrow(q)), q))
-}
-
 test_that("a directional CAR has its precision, however the directions are given", {
   m <- skew_map()
   hyper <- held(prec = 0.3, delta1 = 2, delta2 = -1)
@@ -151,6 +125,8 @@ test_that("without noise, both methods match the exact posterior on a grid, and 
     expect_near(fit$dic$mean.deviance, sum(weight * parts[3L, ]), 0.7)
     expect_true(all(table$hpd.upper - table$hpd.lower <= table$`0.975quant` - table$`0.025quant` + 0.01))
   }
+  sigma2 <- function(formula) 1 / update(fit, formula, method = "laplace")$summary.hyperpar$`0.5quant`[1L]
+  expect_near(1e8 * sigma2(I(y / 1e4) ~ .) / sigma2(. ~ .), 1, 0.01)
   expect_refusal(update(fit, y ~ east, method = "laplace"), "argument", "a node for each response")
 })
 
@@ -201,7 +177,8 @@ test_that("a walk on knots is interpolated, within the data and beyond", {
   predicted <- predict(fit, data.frame(x = new))
   expect_near(c(predicted$mean, predicted$sd), c(a %*% exact$mean, sqrt(diag(a %*% exact$covariance %*% t(a)))), 1e-5)
   expect_near(predict(fit, data.frame(x = 17.2))$mean, predicted$mean[3L], 1e-5)
-  both <- lagom(y ~ z + f(x, model = "rw2", knots = 5), data = transform(d, z = sin(1:20), y = x / 6 + sin(1:20) + y / 50))
+  d <- transform(d, z = sin(1:20), y = x / 6 + sin(1:20) + y / 50)
+  both <- lagom(y ~ z + f(x, model = "rw2", knots = 5), data = d)
   expect_near(lagom_variance(both)$share$mean[1L], 1 / (1 + stats::var(sin(1:20)) / stats::var(d$x / 6)), 0.02)
 })
 
@@ -213,8 +190,8 @@ test_that("the factor stays sparse, and the one-block sampler does not slow as t
   expect_equal(nonzeros(data.frame(from = 1, to = 2:5), 5L), 5 + 4)
   for (n in c(10L, 400L)) {
     set.seed(n)
-    d <- data.frame(i = seq_len(n), y = stats::rpois(n, 50 * exp(stats::rnorm(n, sd = 0.5))))
-    fit <- lagom(y ~ f(i), "poisson", data = d, method = "mcmc", control.mcmc = list(sampler = "block", chains = 2))
+    d <- data.frame(i = seq_len(n), y = stats::rnorm(n, sd = 3))
+    fit <- known_noise(y ~ f(i), d, method = "mcmc", control.mcmc = list(sampler = "block", chains = 2))
     expect_gt(fit$diagnostics$ess.bulk[["(Intercept)"]], 200)
   }
   skip_if(!nrow(shared_csv("germany-oral", "counts.csv")))
