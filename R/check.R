@@ -16,7 +16,7 @@
 #' * `second mode`: a search that starts with one term switched off finds no other peak holding over 5% of the
 #'   posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
 #' * `cpo`: no leave-one-out value is flagged as unreliable, if they were computed.
-#' * `mesh`: the range of a [matern] term is at least twice its mesh's longest edge.
+#' * `mesh`: the range of a [matern] term is at least twice its mesh's typical edge.
 #' * The residuals show no autocorrelation in space or in time, if the model has a map or periods.
 #'
 #' @param fit A fit from [lagom()], or from a model with a function of its own.

@@ -67,8 +67,9 @@ automatic_knots <- function(ends, edge) {
 # The same triangles on the Earth, in kilometres.
 earth_mesh <- function(mesh) replace(mesh, c("manifold", "loc"), list("S2", on_sphere(mesh_degrees(mesh))))
 
-# For a mesh that was given: the median, over the sites, of the longest edge of the element that holds each.
+# The median, over the sites, of the longest edge of the element that holds each.
 longest_edge <- function(mesh, sites, name) {
+  # This refuses sites outside the mesh.
   site_basis(mesh, sites, name)
   xy <- sites$points$xy
   if (mesh_dimension(mesh) == 1L) return(stats::median(diff(mesh$loc)[findInterval(xy, mesh$loc, all.inside = TRUE)]))

@@ -37,7 +37,8 @@
 #' noise, so a fit warns if `Range` is under two edges; [lagom_check()] reports the ratio. The field's variance is too
 #' large where `Range` exceeds about `D`, since the boundary then matters.
 #'
-#' `summary.random` has a row for each vertex. `fit$misc$matern` holds each such term's `mesh`, `max.edge` and priors.
+#' `summary.random` has a row for each vertex. `fit$misc$matern` holds each such term's `mesh`, `max.edge` and priors,
+#' and the typical `edge` at the sites.
 #' @references Lindgren, F., Rue, H. and Lindstrom, J. (2011). An explicit link between Gaussian fields and Gaussian
 #' Markov random fields. *Journal of the Royal Statistical Society B*, 73, 423-498.
 #' @examples
@@ -137,7 +138,7 @@ choose_field <- function(term, sites, context) {
   }
   scale <- sqrt(effect_variance(list(index = sites$index, weights = term_weights(term, sites$index, context)), context))
   list(
-    mesh = mesh, max.edge = mesh$max.edge %||% longest_edge(mesh, sites, term$variables[1L]),
+    mesh = mesh, max.edge = mesh$max.edge, edge = longest_edge(mesh, sites, term$variables[1L]),
     prior.range = options[["prior.range"]] %||% c(diameter / 20, 0.05),
     prior.sigma = options[["prior.sigma"]] %||% c(3 * scale, 0.05)
   )
@@ -183,9 +184,9 @@ mesh_checks <- function(fit) {
   judge <- function(chosen, name) {
     row <- match(paste("log(Range) for", name), rownames(fit$internal.summary.hyperpar))
     if (is.na(row)) return(NULL)
-    ratio <- exp(fit$internal.summary.hyperpar$mean[row]) / chosen$max.edge
-    finding <- c("The range of `", name, "` is ", sprintf("%.1f", ratio), " times its mesh's longest edge.")
-    fix <- paste0("The mesh misses finer variation: refit with `max.edge = ", signif(ratio * chosen$max.edge / 4, 2L), "`.")
+    ratio <- exp(fit$internal.summary.hyperpar$mean[row]) / chosen$edge
+    finding <- c("The range of `", name, "` is ", sprintf("%.1f", ratio), " times its mesh's typical edge.")
+    fix <- paste0("The mesh misses finer variation: refit with `max.edge = ", signif(ratio * chosen$edge / 4, 2L), "`.")
     verdict("mesh", ratio, ratio >= 2, finding, fix)
   }
   do.call(rbind, unname(Map(judge, fit$misc$matern, names(fit$misc$matern))))

@@ -70,5 +70,5 @@ mesh_degrees <- function(mesh) {
   loc <- mesh$loc
   if (!is.null(mesh$centre)) return(pattern_places(loc[, 1:2], list(xy = mesh$centre, longlat = TRUE)))
   if (mesh$manifold == "R2") return(loc[, 1:2])
-  cbind(atan2(loc[, 2L], loc[, 1L]), atan2(loc[, 3L], sqrt(rowSums(loc[, 1:2]^2)))) * 180 / pi
+  cbind(atan2(loc[, 2L], loc[, 1L]), atan2(loc[, 3L], sqrt(loc[, 1L]^2 + loc[, 2L]^2))) * 180 / pi
 }

@@ -171,6 +171,7 @@ convex_ring <- function(xy, offset, sides) {
   if (!length(xy)) abort("argument", "A mesh needs points or a boundary.")
   check_count(sides, "n", least = 3L, most = 1000)
   xy <- xy[grDevices::chull(xy), , drop = FALSE]
+  if (nrow(unique(xy)) == 1L && !isTRUE(offset > 0)) abort("data", "The points are all in one place. Give an `offset`.")
   turns <- 2 * seq_len(sides) / sides
   normals <- cbind(cospi(turns), sinpi(turns))
   reach <- apply(tcrossprod(xy, normals), 2L, max) + length_or_share(offset, xy, "offset")

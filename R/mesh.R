@@ -114,6 +114,8 @@ triangulate_zones <- function(loc, segments, max.edge, min.angle, cutoff, crs = 
   min.angle <- max(zone_values(min.angle, c(0, 0), "min.angle"))
   if (min.angle > 33) abort("argument", "`min.angle` can be at most 33 degrees.")
   if (!is_one_number(cutoff) || cutoff < 0) abort("argument", "`cutoff` must be one number, zero or more.")
+  check_zone_size(segments$inner, max.edge[1L])
+  check_zone_size(segments$outer, max.edge[2L])
   segments <- Filter(length, segments)
   ends <- cumsum(vapply(segments, function(segment) nrow(segment$loc), 0L))
   edges <- Map(function(segment, end) segment$idx + end - nrow(segment$loc), segments, ends)
@@ -123,6 +125,16 @@ triangulate_zones <- function(loc, segments, max.edge, min.angle, cutoff, crs = 
   )
   vertex <- made$vertex[-seq_len(max(ends))]
   new_mesh(made$loc, made$tv, as.integer(replace(vertex, is.nan(vertex), NA)), made$inner == 1, crs)
+}
+
+# The mesher would take minutes to cut the boundary of a zone that is far too large for its edges.
+check_zone_size <- function(rings, edge) {
+  if (is.null(rings) || edge <= 0) return(invisible())
+  xy <- sweep(rings$loc, 2L, rings$loc[1L, ])
+  area <- abs(sum(xy[rings$idx[, 1L], 1L] * xy[rings$idx[, 2L], 2L] - xy[rings$idx[, 2L], 1L] * xy[rings$idx[, 1L], 2L]))
+  if (area / edge^2 > 1e7) {
+    abort("limit", "The mesh would have millions of vertices. Raise `max.edge`, which is in the units of the coordinates.")
+  }
 }
 
 # `inner` marks the triangles of the inner zone.

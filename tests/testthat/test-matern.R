@@ -91,7 +91,7 @@ test_that("sampling agrees with the approximation on counts", {
 test_that("fields can be constrained, doubled, copied and summarised", {
   d <- transform(field_sites, w = cos(1:60))
   fit <- lagom(
-    z ~ f(cbind(x, y), model = "matern", constr = TRUE, max.edge = 0.2) + f(cbind(x, y), w, model = "matern", max.edge = 0.2),
+    z ~ f(cbind(x, y), model = "matern", constr = TRUE, max.edge = 0.2) + f(cbind(x, y), w, model = "matern"),
     data = d, control.inla = list(int.strategy = "eb")
   )
   expect_named(fit$summary.random, c("cbind(x, y)", "cbind(x, y):w"))
@@ -121,9 +121,9 @@ test_that("missing coordinates, far points and coarse meshes are reported", {
   expect_true(fit(transform(field_sites, y = x))$ok)
   expect_refusal(lagom(z ~ f(cbind(x, y, x), model = "matern"), data = field_sites), "unsupported", "`group`")
   expect_refusal(lagom(z ~ f(cbind(x, y), model = "matern", edge = 1), data = field_sites), "unsupported", "`edge`")
+  fine <- transform(wavy_sites(400L), z = sin(30 * x) * sin(30 * y) + z / 10)
   expect_warning(
-    lagom(z ~ f(cbind(x, y), model = "matern", max.edge = 0.6, prior.range = c(0.01, 0.5)), data = field_sites),
-    "max.edge", class = "lagom_warning_data"
+    lagom(z ~ f(cbind(x, y), model = "matern", max.edge = 0.15), data = fine), "max.edge", class = "lagom_warning_data"
   )
   expect_true(with(lagom_check(field_fit), ok[check == "mesh"]))
 })
