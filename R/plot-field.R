@@ -26,7 +26,7 @@ field_sites <- function(info) {
 # The `table` of summaries has a row for each `site` among the `points`, in each `panel`.
 field_on_grid <- function(fit, name, periods) {
   info <- fit$.model$terms[[name]]
-  grid <- hull_grid(field_sites(info))
+  grid <- hull_grid(field_sites(info), grid_size(info))
   if (!is.null(info$mesh)) grid$xy <- grid$xy[locate_points(info$mesh, mesh_points(info$mesh, grid$xy))$ok, ]
   if (sum(lengths(info[c("groups", "copies", "layers")]) > 0L) > 1L) abort("unsupported", "Give `newdata` to map a group of one replicate.")
   labels <- shown_periods(info$groups %||% info$copies %||% info$layers, periods)
@@ -62,10 +62,13 @@ shown_periods <- function(known, periods) {
   known[at]
 }
 
+# Each point costs a dense term the square of its nodes.
+grid_size <- function(info) if (info$levels == "points") max(min(4e5 / length(info$id), 3600), 900) else 5000L
+
 # A grid over the convex hull of the points, and a little beyond.
-hull_grid <- function(points) {
+hull_grid <- function(points, count = 5000L) {
   ring <- convex_ring(points$xy, -0.02, 32L)$loc
-  grid <- covering_grid(replace(points, "xy", list(ring)), 5000L)
+  grid <- covering_grid(replace(points, "xy", list(ring)), count)
   following <- ring[c(2:32, 1L), ] - ring
   inside <- !points$longlat | (abs(grid$xy[, 2L]) <= 90 & abs(grid$xy[, 1L]) <= 360)
   for (k in 1:32) {

@@ -40,17 +40,22 @@ lagom_pql <- function(formula, data = NULL, family = "poisson", E = NULL, Ntrial
                       weights = NULL, graph = NULL, contrasts = NULL, quantiles = c(0.025, 0.5, 0.975),
                       verbose = NULL, num.threads = NULL, na.covariates = "error") {
   if (missing(formula)) abort("argument", "`formula` is missing.")
-  here <- environment()
-  request <- list(call = match.call(), env = parent.frame(), inla = FALSE)
+  given <- borrow_arguments(lagom_pql, environment(), match.call(), parent.frame())
+  fit_pql(given$args, given$request)
+}
+
+# The `args` and `request` of lagom() for a call of `fun`, which takes some of its arguments and runs in `here`.
+borrow_arguments <- function(fun, here, call, env) {
+  request <- list(call = call, env = env, inla = FALSE)
   request$rows <- sapply(row_arguments, simplify = FALSE, function(name) {
-    code <- if (name %in% names(formals(lagom_pql))) eval(call("substitute", as.name(name)), here)
-    if (is.null(code) || any(all.vars(code) %in% names(data))) return(code)
-    tryCatch(here[[name]], error = function(e) evaluate_column(code, data, environment(formula), name))
+    code <- if (name %in% names(formals(fun))) eval(call("substitute", as.name(name)), here)
+    if (is.null(code) || any(all.vars(code) %in% names(here$data))) return(code)
+    tryCatch(here[[name]], error = function(e) evaluate_column(code, here$data, environment(here$formula), name))
   })
   args <- lapply(formals(lagom)[setdiff(names(formals(lagom)), c("formula", "...", row_arguments))], eval)
-  given <- setdiff(names(formals(lagom_pql)), row_arguments)
+  given <- setdiff(names(formals(fun)), row_arguments)
   args[given] <- lapply(given, get, envir = here)
-  fit_pql(args, request)
+  list(args = args, request = request)
 }
 
 fit_pql <- function(args, request) {
@@ -87,11 +92,11 @@ fit_pql <- function(args, request) {
 
 pql_advice <- "Drop a term that the data cannot tell from another, try other `initial` values, or use lagom()."
 
-refuse_priors <- function(term) {
+refuse_priors <- function(term, caller = "lagom_pql()") {
   options <- list(term$options, term[["control.group"]])
   hypers <- unlist(lapply(options, `[[`, "hyper"), recursive = FALSE)
   if (any(c("prior", "param") %in% unlist(lapply(c(options, hypers), names)))) {
-    abort("unsupported", "In ", term$call, ": lagom_pql() uses no priors. Remove `prior` and `param`.")
+    abort("unsupported", "In ", term$call, ": ", caller, " uses no priors. Remove `prior` and `param`.")
   }
 }
 

@@ -35,8 +35,12 @@ pub(super) struct Extension {
     pattern: Pattern,
     within: Vec<Source>,
     ridges: Vec<f64>,
-    /// `Q_no`, as `(new node, old node, source)`, in order of the new node.
-    between: Vec<(u32, u32, Source)>,
+    /// `Q_no` by rows: where each new node's entries start, their old nodes, and their sources.
+    starts: Vec<usize>,
+    neighbours: Vec<u32>,
+    between: Vec<Source>,
+    /// Whether each row's old nodes are consecutive.
+    runs: Vec<bool>,
     /// For each term, the factor that undoes what more levels do to `scale.model`.
     scales: Vec<f64>,
     /// Whether the new nodes are independent given the old ones, and entry `k` of `within` is that of node `k`.
@@ -57,7 +61,10 @@ impl Extension {
             pattern: Pattern { size, entries: Vec::new() },
             within: Vec::new(),
             ridges: Vec::new(),
+            starts: Vec::new(),
+            neighbours: Vec::new(),
             between: Vec::new(),
+            runs: Vec::new(),
             scales: vec![1.0; extended.terms.len()],
             separate: false,
             system: None,
@@ -82,6 +89,7 @@ impl Extension {
     }
 
     fn split_precision(&mut self, nodes: &[Node]) {
+        let mut between = Vec::new();
         for (term, placed) in self.extended.terms.iter().enumerate() {
             for entry in placed.entries.clone() {
                 let ((i, j), source) = (self.extended.pattern.entries[entry], Source { entry, term });
@@ -90,12 +98,16 @@ impl Extension {
                         self.pattern.entries.push((a, b));
                         self.within.push(source);
                     }
-                    (Node::New(a), Node::Old(b)) | (Node::Old(b), Node::New(a)) => self.between.push((a, b, source)),
+                    (Node::New(a), Node::Old(b)) | (Node::Old(b), Node::New(a)) => between.push((a, b, source)),
                     (Node::Old(_), Node::Old(_)) => {}
                 }
             }
         }
-        self.between.sort_by_key(|entry| entry.0);
+        between.sort_by_key(|entry| entry.0);
+        self.starts = (0..=self.pattern.size as u32).map(|new| between.partition_point(|own| own.0 < new)).collect();
+        (self.neighbours, self.between) = between.into_iter().map(|(_, old, source)| (old, source)).unzip();
+        let runs = |ends: &[usize]| self.neighbours[ends[0]..ends[1]].windows(2).all(|pair| pair[1] == pair[0] + 1);
+        self.runs = self.starts.windows(2).map(runs).collect();
         self.separate = self.pattern.entries == Pattern::diagonal(self.pattern.size).entries;
         let added = nodes.iter().zip(&self.extended.diagonal).filter(|(node, _)| node.added().is_some());
         self.ridges = added.map(|(_, &ridge)| ridge).collect();
@@ -132,7 +144,7 @@ impl Extension {
         let (before, after) = (probe(fitted), probe(&self.extended));
         let (old_diagonal, new_diagonal) = (term_diagonal(fitted, &before), term_diagonal(&self.extended, &after));
         let mut touched = vec![false; fitted.size()];
-        self.between.iter().for_each(|&(_, node, _)| touched[node as usize] = true);
+        self.neighbours.iter().for_each(|&node| touched[node as usize] = true);
         let mut scales = vec![1.0; fitted.terms.len()];
         for (k, (old, new)) in fitted.terms.iter().zip(&self.extended.terms).enumerate() {
             if !owners.contains(&k) || !old.source.is_empty() {
@@ -173,7 +185,7 @@ impl Extension {
         if let Some(factor) = &mut factor {
             factor.update(&values)?;
         }
-        let between = self.between.iter().map(|&(_, _, source)| self.value(prior, source)).collect();
+        let between = self.between.iter().map(|&source| self.value(prior, source)).collect();
         Ok(Given { extension: self, values, between, factor })
     }
 
@@ -193,7 +205,7 @@ impl Extension {
     pub fn needs(&self) -> Vec<bool> {
         let mut needed = vec![false; self.old.width()];
         let loaded = self.old.triplets().map(|(_, node, _)| node);
-        loaded.chain(self.between.iter().map(|&(_, node, _)| node)).for_each(|node| needed[node as usize] = true);
+        loaded.chain(self.neighbours.iter().copied()).for_each(|node| needed[node as usize] = true);
         needed
     }
 
@@ -212,12 +224,23 @@ pub(super) struct Given<'a> {
 }
 
 impl Given<'_> {
+    /// A new node's row of `Q_no`.
+    fn row(&self, new: usize) -> (&[u32], &[f64]) {
+        let span = self.extension.starts[new]..self.extension.starts[new + 1];
+        (&self.extension.neighbours[span.clone()], &self.between[span])
+    }
+
     /// The part of the conditional mean that is linear in the fit's nodes `x`.
     pub fn slope(&self, x: &[f64]) -> Vec<f64> {
-        let mut pull = vec![0.0; self.extension.pattern.size];
-        for (&(new, old, _), value) in self.extension.between.iter().zip(&self.between) {
-            pull[new as usize] -= value * x[old as usize];
-        }
+        let of = |new: usize| {
+            let (nodes, values) = self.row(new);
+            match nodes {
+                // The row of a dense term runs through consecutive nodes.
+                [first, ..] if self.extension.runs[new] => -dot(values, &x[*first as usize..]),
+                _ => -nodes.iter().zip(values).map(|(&old, value)| value * x[old as usize]).sum::<f64>(),
+            }
+        };
+        let mut pull: Vec<f64> = (0..self.extension.pattern.size).map(of).collect();
         self.factor.iter().for_each(|factor| factor.solve(&mut pull));
         pull
     }
@@ -253,9 +276,8 @@ impl Given<'_> {
         let mut weights = vec![0.0; extension.old.width()];
         extension.old.add_row(row, 1.0, &mut weights);
         let mut pass_on = |new: u32, share: f64| {
-            let first = extension.between.partition_point(|entry| entry.0 < new);
-            let own = extension.between[first..].iter().take_while(|entry| entry.0 == new);
-            own.zip(&self.between[first..]).for_each(|(entry, value)| weights[entry.1 as usize] -= value * share);
+            let (nodes, values) = self.row(new as usize);
+            nodes.iter().zip(values).for_each(|(&old, value)| weights[old as usize] -= value * share);
         };
         if extension.separate {
             let precision = |new: u32| self.values[new as usize] + extension.ridges[new as usize];
