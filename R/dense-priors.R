@@ -56,44 +56,59 @@ summarise_anisotropy <- function(name, fit) {
   `rownames<-`(summarise_draws(draws, fit$.args$quantiles), paste(c("Bearing", "Ratio"), "for", name))
 }
 
-# The prior median and the start of the drift's `speed`, and its `direction`. The likelihood has many peaks in them, so
-# the search starts where the asymmetry of the covariance best matches that of the responses.
+# R-INLA's prior for Gaussian noise peaks at a standard deviation of 0.007, in any units. A dense field can pass through
+# every response, so that peak would hold most of the posterior. Such models get the prior of a nugget instead.
+dense_noise_priors <- function(families, terms) {
+  if (!any(vapply(terms, function(term) identical(term$info$levels, "points"), NA))) return(families)
+  lapply(families, function(family) {
+    spread <- stats::sd(family$y, na.rm = TRUE)
+    given <- unlist(lapply(c(list(family$options), family$options[["hyper"]]), names))
+    plain <- fold_family(family$name) %in% c("gaussian", "normal") && !any(c("prior", "param") %in% given)
+    if (plain && isTRUE(spread > 0)) family$options[c("prior", "param")] <- list("pc.prec", c(3 * spread, 0.05))
+    family
+  })
+}
+
+# The prior median and the start of the drift's `speed`, and its `direction`.
 drift_start <- function(term, dense, index, context) {
   direction <- term$options[["direction"]]
   if (!is.null(direction) && (!is_one_number(direction) || isTRUE(term$options[["separable"]]))) {
     abort("argument", "In ", term$label, ": `direction` must be one bearing in degrees, and needs `separable = FALSE`.")
   }
+  if (isTRUE(term$options[["separable"]])) return(NULL)
   xy <- cbind(dense$places, 0)[, 1:2]
   typical <- point_diameter(xy) / (2 * dense$step)
   on_line <- ncol(dense$places) == 1L
   grid <- expand.grid(
-    direction = direction %||% if (on_line) c(90, 270) else seq(90, 440, 10), speed = typical * 2^seq(-3, 3, 0.25)
+    direction = direction %||% if (on_line) c(90, 270) else seq(0, 350, 10), speed = typical * 2^seq(-3, 3, 0.25)
   )
-  pairs <- lagged_pairs(xy, dense, index, context)
-  tent <- function(late) pmax(1 - abs(late) / (2 * dense$step), 0)
-  match <- function(direction, speed) {
-    delay <- drop(pairs$h %*% c(sinpi(direction / 180), cospi(direction / 180))) / speed
-    asymmetry <- tent(pairs$u - delay) - tent(pairs$u + delay)
-    sum(asymmetry * pairs$product) / sqrt(sum(asymmetry^2) + 1)
-  }
-  scores <- mapply(match, grid$direction, grid$speed)
-  best <- grid[which.max(scores - 1e-3 * log(grid$speed / typical)^2), ]
-  list(direction = direction %||% (best$direction %% 360), aimed = !is.null(direction) || on_line, speed = c(typical, best$speed))
+  y <- if (!context$projected) response_values(context$families) else NA * index
+  scores <- stats::qnorm(rank(y, na.last = "keep") / (sum(!is.na(y)) + 1))
+  z <- c(tapply(scores, factor(index, seq_len(nrow(xy))), mean, na.rm = TRUE))
+  # The first 300 nodes, with at most 50 from one time, keep the search cheap.
+  used <- utils::head(which(is.finite(z) & sequence(rle(dense$times)$lengths) <= 50L), 300L)
+  best <- list(direction = grid$direction[1L], speed = typical)
+  if (length(used) > 2L) best <- likeliest_drift(grid, xy[used, ], dense$times[used] / dense$step, z[used], dense)
+  list(direction = best$direction, aimed = !is.null(direction) || on_line, speed = c(typical, best$speed))
 }
 
-# Up to 5,000 pairs of nodes within three steps in time: their lags, and the product of their standardised responses.
-lagged_pairs <- function(xy, dense, index, context) {
-  y <- if (!context$projected) rank(response_values(context$families), na.last = "keep") else NA * index
-  z <- c(tapply((y - mean(y, na.rm = TRUE)) / stats::sd(y, na.rm = TRUE), factor(index, seq_len(nrow(xy))), mean))
-  z[!is.finite(z)] <- 0
-  times <- dense$times
-  from <- findInterval(times, times) + 1L
-  counts <- findInterval(times + 3.01 * dense$step, times) - from + 1L
-  kept <- utils::head(which(counts > 0L)[order(sin(which(counts > 0L)))], max(5000 / mean(counts), 1))
-  earlier <- rep(kept, counts[kept])
-  later <- sequence(counts[kept], from[kept])
-  list(
-    h = xy[later, , drop = FALSE] - xy[earlier, , drop = FALSE], u = times[later] - times[earlier],
-    product = z[later] * z[earlier]
-  )
+# The likelihood has many peaks in the drift. The rows of `grid` are screened by how their asymmetry matches that of the
+# whitened scores `z`, and the best are compared by a Gaussian likelihood. `times` count in steps.
+likeliest_drift <- function(grid, xy, times, z, dense) {
+  lags <- outer(times, times, "-")
+  symmetric <- exp(-as.matrix(stats::dist(xy)) / dense$range[3L]) / (1 + abs(lags) / 2) + diag(0.1, length(z))
+  white <- solve(symmetric, z)
+  pairs <- which(lags > 0 & lags < 3.01, arr.ind = TRUE)
+  pairs <- pairs[unique(round(seq(1, nrow(pairs), length.out = min(nrow(pairs), 4000L)))), , drop = FALSE]
+  delays <- xy %*% t(cbind(sinpi(grid$direction / 180), cospi(grid$direction / 180)) / (grid$speed * dense$step))
+  tent <- function(late) pmax(1 - abs(late) / 2, 0)
+  apart <- delays[pairs[, 1L], , drop = FALSE] - delays[pairs[, 2L], , drop = FALSE]
+  asymmetry <- tent(lags[pairs] - apart) - tent(lags[pairs] + apart)
+  match <- crossprod(asymmetry, white[pairs[, 1L]] * white[pairs[, 2L]]) / sqrt(colSums(asymmetry^2) + 1)
+  deviance <- function(k) {
+    root <- chol(symmetric + tent(lags - outer(delays[, k], delays[, k], "-")))
+    length(z) * log(sum(backsolve(root, z, transpose = TRUE)^2) + 1e-12) + 2 * sum(log(diag(root)))
+  }
+  best <- utils::head(order(-match), 40L)
+  grid[best[which.min(vapply(best, deviance, 0))], ]
 }

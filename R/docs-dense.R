@@ -73,6 +73,9 @@
 #' * `group`, `replicate`, `initial` and `hyper`, with the keys `range`, `sigma` and `nugget` on the log scale: as in
 #'   [f()]. A second unnamed argument makes the field a coefficient that varies over space.
 #'
+#' Beside these terms, a Gaussian response's noise has the default prior `pc.prec(3 s, 0.05)`, for its standard deviation
+#' `s`. The usual default would have the field pass through every response.
+#'
 #' @section Limits:
 #' The cost grows with the cube of the number of nodes: distinct sites, or pairs of a site and a time or variable. Beyond
 #' about 1,000, prefer the sparse [matern]; a model that would not fit in memory is refused. Summaries at new points cost

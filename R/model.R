@@ -32,7 +32,8 @@ compile_model <- function(args, request, controls) {
   }
   offset <- if (is.null(rows$offset)) 0 else complete_covariate(rows$offset, "offset", context$na)
   spec <- list(
-    offset = numeric(context$rows) + as.double(fixed$offset), weights = rows$weights, families = context$families,
+    offset = numeric(context$rows) + as.double(fixed$offset), weights = rows$weights,
+    families = dense_noise_priors(context$families, terms),
     fixed = c(list(names = colnames(fixed$x), x = fixed$x), priors),
     terms = unname(lapply(terms[!linear], `[[`, "spec")),
     scale.model = options_in_force$scale.model.default, normalise = !request$inla

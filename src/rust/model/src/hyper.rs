@@ -63,6 +63,8 @@ pub struct Declaration {
     pub fixed: bool,
     /// Whether it is the log of a factor on a positive semi-definite part of the precision.
     pub scales: bool,
+    /// Whether the precision's derivative in it has jumps.
+    pub kinked: bool,
 }
 
 impl Declaration {
@@ -74,6 +76,7 @@ impl Declaration {
         initial: 4.0,
         fixed: false,
         scales: true,
+        kinked: false,
     };
 
     /// A hyperparameter that shapes the precision rather than scaling it.
@@ -146,6 +149,10 @@ impl Hyper {
     fn rounding(&self, theta: f64) -> f64 {
         let fall = self.prior.cusp * theta.abs();
         fall + 0.5 - fall.hypot(0.5)
+    }
+
+    pub fn is_kinked(&self) -> bool {
+        self.declared.kinked
     }
 
     /// Whether the prior is known to integrate to one.

@@ -12,6 +12,7 @@ mod gaussian;
 mod gradient;
 mod indefinite;
 mod integration;
+mod kinks;
 mod next_order;
 mod propagation;
 mod quasi;

@@ -12,6 +12,7 @@ use lagom_model::{fail, Error, Kind, Model, Result, Transform};
 use super::curvature::Curvature;
 use super::gaussian::{Gaussian, Start};
 use super::gradient::Point;
+use super::kinks::{self, Bracket};
 
 const MOST_ITERATIONS: usize = 200;
 /// The search ends when the next step would be shorter than this many posterior standard deviations.
@@ -87,16 +88,21 @@ fn effect_size(model: &Model, nodes: &Range<usize>) -> f64 {
 /// On return the first worker holds the approximation at the mode. Without `search`, `start` is taken as the mode.
 pub(crate) fn find(workers: &mut Vec<Gaussian>, start: &[f64], guess: &Start, search: bool) -> Result<Mode> {
     let mut point = workers[0].point(start, guess, if search && !start.is_empty() { 0.05 } else { 1e-5 })?;
-    let (mut iterations, mut known) = (0, None);
+    let (mut iterations, mut known, kinked) = (0, None, kinks::places(&workers[0].engine.model));
     loop {
         let mut scales = Curvature { matrix: point.information.clone() };
         if search && !start.is_empty() {
             (point, scales) = climb(&mut workers[0], point, known, &mut iterations)?;
         }
-        let (curvature, remainder_slope) = differentiate(workers, &point, &scales)?;
-        let distance = dot(&curvature.step(&point.gradient, f64::INFINITY), &point.gradient).sqrt();
-        if search && distance > 2.5 * CLOSE && iterations < MOST_ITERATIONS {
-            (known, iterations) = (Some(curvature), iterations + 10);
+        let (mut curvature, remainder_slope) = differentiate(workers, &point, &scales)?;
+        let higher = bracket_kinks(workers, &point, &mut curvature, &kinked)?;
+        let smooth = kinks::held(curvature.clone(), &kinked);
+        let distance = dot(&smooth.step(&point.gradient, f64::INFINITY), &point.gradient).sqrt();
+        if search && (distance > 2.5 * CLOSE || higher.is_some()) && iterations < MOST_ITERATIONS {
+            (known, iterations) = (Some(smooth), iterations + 10);
+            if let Some(higher) = higher {
+                (point, known) = (workers[0].point(&higher.theta, &higher.mode, 1e-3)?, None);
+            }
             continue;
         }
         let warning = if search { verdict(&workers[0].engine.model, &point, &curvature, distance)? } else { None };
@@ -214,6 +220,26 @@ fn differentiate(workers: &mut Vec<Gaussian>, point: &Point, guess: &Curvature) 
     let rows = rows?;
     let matrix = (0..d).map(|j| (0..d).map(|k| 0.5 * (rows[j][k] + rows[k][j])).collect()).collect();
     Ok((Curvature { matrix }, rows.iter().map(|row| row[d]).collect()))
+}
+
+/// Revises the curvature in the `kinked` hyperparameters, and returns any higher point that is met on the way.
+fn bracket_kinks(
+    workers: &mut Vec<Gaussian>,
+    point: &Point,
+    curvature: &mut Curvature,
+    kinked: &[usize],
+) -> Result<Option<Point>> {
+    let (engine, mut others, mut higher) = (workers[0].engine, workers.split_off(1), None);
+    let job = |gaussian: &mut Gaussian, k: usize| Bracket::new(gaussian, point, kinked[k]);
+    let brackets = engine.map(&mut others, || Gaussian::new(engine), kinked.len(), job);
+    workers.append(&mut others);
+    for (bracket, &j) in brackets.into_iter().zip(kinked) {
+        let bracket = bracket?;
+        bracket.revise(curvature, j);
+        higher = bracket.higher(higher.as_ref().unwrap_or(point)).cloned().or(higher);
+    }
+    kinks::separate(curvature, kinked);
+    Ok(higher)
 }
 
 fn verdict(model: &Model, point: &Point, curvature: &Curvature, distance: f64) -> Result<Option<String>> {

@@ -19,6 +19,7 @@ pub(super) const BETA: Declaration = Declaration {
     initial: 1.0,
     fixed: true,
     scales: false,
+    kinked: false,
 };
 
 /// The map onto a coefficient's `range`. Equal ends mean no bounds.

@@ -27,6 +27,7 @@ pub(super) const HYPERS: &[Declaration] = &[
         initial: 1.0,
         fixed: true,
         scales: false,
+        kinked: false,
     },
 ];
 

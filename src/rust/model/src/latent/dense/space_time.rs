@@ -83,10 +83,12 @@ impl Drift {
             fail!(Internal, "The speed needs a prior median and a start.");
         };
         let transform = Transform::Interval { lower: centre - 180.0, upper: centre + 180.0 };
+        let fixed = spec.flag("aimed")? == Some(true);
         Ok(Self {
             share: parameters.add(LAMBDA),
-            speed: parameters.add_with(Declaration { initial: start.ln(), ..SPEED }, vec![typical.ln(), 1.0]),
-            direction: parameters.add(Declaration { transform, fixed: spec.flag("aimed")? == Some(true), ..DIRECTION }),
+            speed: parameters
+                .add_with(Declaration { initial: start.ln(), kinked: true, ..SPEED }, vec![typical.ln(), 1.0]),
+            direction: parameters.add(Declaration { transform, fixed, kinked: true, ..DIRECTION }),
             centre,
             memory: 2.0 * spec.scalar("step")?,
         })
