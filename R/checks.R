@@ -52,3 +52,5 @@ check_fit <- function(fit, argument) {
 check_no_dots <- function(caller, ...) {
   if (...length()) abort("unsupported", caller, " has no option `", ...names()[1L] %||% "(unnamed)", "`.")
 }
+
+are_finite_numbers <- function(x) is.numeric(x) && length(x) > 0L && all(is.finite(x))

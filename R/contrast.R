@@ -14,9 +14,9 @@ contrast_test <- function(design, blocks = NULL) {
   }
   tried <- blocks %||% unique((design$round %||% identity)(design$block * c(1, 0.75, 1.5)))
   optional <- function(block) tryCatch(at_block(block), lagom_error = function(e) NULL)
-  found <- Filter(Negate(is.null), c(list(at_block(tried[1L])), lapply(tried[-1L], if (is.null(blocks)) optional else at_block)))
+  main <- at_block(tried[1L])
+  found <- c(list(main), Filter(Negate(is.null), lapply(tried[-1L], if (is.null(blocks)) optional else at_block)))
   column <- function(name) vapply(found, `[[`, 0, name)
-  main <- found[[1L]]
   result <- list(
     statistic = c(`X-squared` = main$statistic), parameter = c(df = length(contrasts)), p.value = main$p.value,
     method = design$method, block = main$block,
@@ -67,15 +67,20 @@ check_lag_pairs <- function(moment, labels, least, advice) {
   counts <- tabulate(moment, length(labels))
   few <- which(counts < least)[1L]
   if (!is.na(few)) {
-    abort("data", "There are too few pairs at the lag ", labels[few], ": ", counts[few], ", where ", least, " are needed. ", advice)
+    abort(
+      "data", "There are too few pairs at the lag ", labels[few], ": ", counts[few], ", where ", least, " are needed. ",
+      advice
+    )
   }
   counts
 }
 
 read_displacements <- function(lags, argument = "lags") {
   if (is.data.frame(lags)) lags <- as.matrix(lags)
-  if (!is.numeric(lags) || !is.matrix(lags) || ncol(lags) != 2L || !nrow(lags) || !all(is.finite(lags))) {
-    abort("argument", "`", argument, "` must be a matrix with a row (east, north) for each, as `rbind(c(1, 0), c(0, 1))`.")
+  if (!are_finite_numbers(lags) || !identical(ncol(lags), 2L)) {
+    abort(
+      "argument", "`", argument, "` must be a matrix with a row (east, north) for each, as `rbind(c(1, 0), c(0, 1))`."
+    )
   }
   unname(lags)
 }

@@ -13,7 +13,11 @@ degree_names <- list(
 # failing that the names of the columns. With `like`, the points are put in that set's coordinate system.
 read_points <- function(x, argument, longlat = NULL, like = NULL, missing = FALSE) {
   if (!is.null(longlat)) check_flag(longlat, "longlat")
-  points <- if (inherits(x, c("sf", "sfc", "Spatial"))) geometry_points(x, argument, like) else plain_points(x, argument)
+  points <- if (inherits(x, c("sf", "sfc", "Spatial"))) {
+    geometry_points(x, argument, like)
+  } else {
+    plain_points(x, argument)
+  }
   if (!is.null(longlat) && !is.null(points$crs) && longlat != points$longlat) {
     abort("argument", "`longlat` contradicts the coordinate system of `", argument, "`. Remove it.")
   }
@@ -50,7 +54,9 @@ check_points <- function(points, argument, like, missing) {
   xy <- points$xy
   bad <- which(rowSums(if (missing) is.infinite(xy) else !is.finite(xy)) > 0)
   if (length(bad)) {
-    abort("data", "`", argument, "` has missing or infinite coordinates in ", name_rows(bad), ". Fill in or remove them.")
+    abort(
+      "data", "`", argument, "` has missing or infinite coordinates in ", name_rows(bad), ". Fill in or remove them."
+    )
   }
   if (!is.null(like) && (ncol(xy) != ncol(like$xy) || points$longlat != like$longlat)) {
     abort("argument", "`", argument, "` is not in the coordinates of the fitted points. Transform it to theirs.")
@@ -98,7 +104,8 @@ new_points <- function(newdata, like) {
 
 # The distinct `points`, in order of appearance, and each row's `site` among them.
 distinct_sites <- function(points) {
-  keys <- do.call(paste, lapply(seq_len(ncol(points$xy)), function(j) match(points$xy[, j], points$xy[, j])))
+  code <- function(x) as.double(match(x, x))
+  keys <- Reduce(function(key, j) code(key + nrow(points$xy) * code(points$xy[, j])), seq_len(ncol(points$xy)), 0)
   first <- !duplicated(keys)
   points$xy <- points$xy[first, , drop = FALSE]
   list(points = points, site = match(keys, keys[first]))
@@ -107,7 +114,9 @@ distinct_sites <- function(points) {
 # Coordinates in which straight lines are chords of the Earth, in kilometres.
 on_sphere <- function(xy) {
   latitude <- xy[, 2L] / 180
-  earth_radius_km * cbind(cospi(latitude) * cospi(xy[, 1L] / 180), cospi(latitude) * sinpi(xy[, 1L] / 180), sinpi(latitude))
+  earth_radius_km * cbind(
+    cospi(latitude) * cospi(xy[, 1L] / 180), cospi(latitude) * sinpi(xy[, 1L] / 180), sinpi(latitude)
+  )
 }
 
 # A matrix with a row for each of `from` and a column for each of `to`.

@@ -19,7 +19,8 @@ new_fit <- function(class, fields, call, heading, started) {
 # The fields of a fit by optimisation. `fixed` and `hyper` are named estimates, and `covariance` is that of both, in
 # that order and on their own scale. The intervals of `positive` hyperparameters are formed on the log scale.
 # `diagnostics` holds `method`, `converged` and, for when that is FALSE, the `advice`.
-estimated_result <- function(fixed, hyper, covariance, diagnostics, positive = FALSE, quantiles = c(0.025, 0.5, 0.975)) {
+estimated_result <- function(fixed, hyper, covariance, diagnostics, positive = FALSE,
+                             quantiles = c(0.025, 0.5, 0.975)) {
   effects <- seq_along(fixed)
   variances <- if (is.null(covariance)) rep(NA_real_, length(fixed) + length(hyper)) else diag(as.matrix(covariance))
   errors <- sqrt(replace(variances, which(variances < 0), NA))
@@ -150,7 +151,7 @@ as_draws.lagom_fit <- function(x, ...) { # nolint: object_name_linter.
 #' @rdname lagom_fit
 #' @rawNamespace S3method(coda::as.mcmc.list, lagom_fit)
 #' @method as.mcmc.list lagom_fit
-as.mcmc.list.lagom_fit <- function(x, ...) {
+as.mcmc.list.lagom_fit <- function(x, ...) { # nolint: object_name_linter.
   check_no_dots("as.mcmc.list()", ...)
   coda_chains(own_draws(x), x$diagnostics$thin)
 }

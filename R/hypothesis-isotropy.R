@@ -9,7 +9,7 @@ isotropy_contrast <- function(lags, contrasts) {
     if (count %% 2L) abort("argument", "`lags` are compared two by two. Give an even number, or `contrasts`.")
     contrasts <- kronecker(diag(count / 2), t(c(1, -1)))
   }
-  if (!is.numeric(contrasts) || !is.matrix(contrasts) || ncol(contrasts) != count || !all(is.finite(contrasts))) {
+  if (!are_finite_numbers(contrasts) || !identical(ncol(contrasts), count)) {
     abort("argument", "`contrasts` must be a matrix with a column for each of the ", count, " lags.")
   }
   spans <- sqrt(rowSums(lags^2))
@@ -29,7 +29,9 @@ isotropy_design <- function(field, options) {
   if (nrow(xy) < 30L) abort("data", "The test of isotropy needs 30 sites or more, and is reliable from some hundreds.")
   domain <- site_domain(xy)
   square <- all(domain$steps > 0) && abs(domain$steps[1L] / domain$steps[2L] - 1) < 0.01
-  method <- match_choice(options$method %||% if (square) "grid" else "general", c("grid", "uniform", "general"), "method")
+  method <- match_choice(
+    options$method %||% if (square) "grid" else "general", c("grid", "uniform", "general"), "method"
+  )
   if (method == "grid" && !square) {
     abort("data", "The sites are not on a square grid. Use `method = \"general\"`, or rows and columns as `coords`.")
   }
@@ -41,7 +43,9 @@ isotropy_design <- function(field, options) {
   contrast <- isotropy_contrast(lags, options$contrasts)
   build <- if (method == "general") bootstrap_isotropy else windowed_isotropy
   design <- build(xy, field$residuals[seen], lags, domain, spacing, replace(options, "method", method))
-  design$fields$lags <- data.frame(c(list(east = lags[, 1L], north = lags[, 2L], estimate = design$estimate), design$np))
+  design$fields$lags <- data.frame(
+    c(list(east = lags[, 1L], north = lags[, 2L], estimate = design$estimate), design$np)
+  )
   c(design, list(contrast = contrast))
 }
 
@@ -132,7 +136,8 @@ pair_intensity <- function(xy, lags, radius, domain) {
     shifted_overlap(pairs, xy, c(diff(domain$box)))
   } else {
     cells <- window_grid(domain$window, 40000L)
-    apply(lags, 1L, function(lag) sum(cells$area[window_contains(domain$window, sweep(cells$centroid, 2L, lag, "+"))]))[pairs$moment]
+    kept <- function(lag) sum(cells$area[window_contains(domain$window, sweep(cells$centroid, 2L, lag, "+"))])
+    apply(lags, 1L, kept)[pairs$moment]
   }
   sums <- vapply(split(1 / overlap, factor(pairs$moment, seq_len(nrow(lags)))), sum, 0, USE.NAMES = FALSE)
   list(pairs = pairs, estimate = sums / (pi * radius^2))

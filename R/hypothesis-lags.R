@@ -29,7 +29,9 @@ named_classes <- function(pairs, stations, field) {
   moving <- intersect(known$name[duplicated(known$name)], unlist(ends))
   if (length(moving)) abort("data", "The station \"", moving[1L], "\" has several sets of coordinates. Give it one.")
   absent <- setdiff(unlist(ends), known$name)
-  if (length(absent)) abort("argument", "`pairs` has no data at \"", absent[1L], "\". ", suggest(absent[1L], known$name))
+  if (length(absent)) {
+    abort("argument", "`pairs` has no data at \"", absent[1L], "\". ", suggest(absent[1L], known$name))
+  }
   labels <- if (length(pairs) == 3L) as_labels(pairs[[3L]]) else make.unique(paste(ends[[1L]], ends[[2L]], sep = "-"))
   sites <- lapply(ends, function(end) known$site[match(end, known$name)])
   list(i = sites[[1L]], j = sites[[2L]], class = match(labels, unique(labels)), labels = unique(labels))

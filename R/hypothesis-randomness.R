@@ -19,7 +19,8 @@ distance_test <- function(observed, expected, spread, method) {
   z <- (observed - expected) / spread
   list(
     statistic = c(z = z), p.value = 2 * stats::pnorm(-abs(z)), method = method, alternative = "two.sided",
-    estimate = c(`mean nearest-neighbour distance` = observed), null.value = c(`mean nearest-neighbour distance` = expected),
+    estimate = c(`mean nearest-neighbour distance` = observed),
+    null.value = c(`mean nearest-neighbour distance` = expected),
     contrasts = data.frame(contrast = "mean distance - expected", estimate = observed - expected, se = spread)
   )
 }

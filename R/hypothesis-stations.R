@@ -24,7 +24,9 @@ covariance_design <- function(field, series, classes, wanted) {
   check_lag_pairs(rep(seq_along(counts), pmin(counts, 10)), labels, 10L, "Choose sites whose records overlap.")
   table <- data.frame(lag = labels, timelag = wanted$lag * ifelse(wanted$class < 0, -1, 1))
   if (length(series) > 1L) table$id <- variable_pair(names(series), wanted$a, wanted$b)
-  design <- list(estimate = term_means(terms), fields = list(lags = cbind(table, estimate = term_means(terms), np = counts)))
+  design <- list(
+    estimate = term_means(terms), fields = list(lags = cbind(table, estimate = term_means(terms), np = counts))
+  )
   if (!is.null(xy)) {
     variance <- function(block) window_moments(terms, site_windows(xy, block))$variance
     reach <- stats::quantile(terms$high - terms$low, 0.95, names = FALSE)
@@ -68,12 +70,16 @@ asking_design <- function(field, series, classes, contrast, method) {
     rep(1, nrow(asked))
   })
   known <- key(wanted)
-  reading <- function(moments) contrast(function(class, lag, a = 1L, b = 1L) moments[match(paste(class, lag, a, b), known)])
+  reading <- function(moments) {
+    contrast(function(class, lag, a = 1L, b = 1L) moments[match(paste(class, lag, a, b), known)])
+  }
   c(covariance_design(field, series, classes, wanted), list(contrast = reading, method = method))
 }
 
 check_space_time <- function(field, options, hypothesis) {
-  if (field$periods == 1L) abort("argument", "The test of ", hypothesis, " needs several times. Name their column in `time`.")
+  if (field$periods == 1L) {
+    abort("argument", "The test of ", hypothesis, " needs several times. Name their column in `time`.")
+  }
   if (ncol(field$y) > 1L) abort("unsupported", "The test of ", hypothesis, " takes one response.")
   check_whole_lags(options$time.lags %||% 1:2, "time.lags", field$periods, 1L)
 }
@@ -125,7 +131,9 @@ cross_symmetry_design <- function(field, options) {
   check_several_responses(field, 2L, "The test of cross-symmetry")
   lags <- check_whole_lags(options$time.lags %||% min(field$periods - 1L, 1L), "time.lags", field$periods, 0L)
   classes <- station_classes(field, options)
-  at <- expand.grid(lag = lags, class = seq_along(classes$labels), a = seq_len(ncol(field$y)), b = seq_len(ncol(field$y)))
+  at <- expand.grid(
+    lag = lags, class = seq_along(classes$labels), a = seq_len(ncol(field$y)), b = seq_len(ncol(field$y))
+  )
   at <- at[at$a < at$b, ]
   names <- paste0(variable_pair(colnames(field$y), at$a, at$b), ", ", classes$labels[at$class], ", lag ", at$lag)
   contrast <- function(covariance) {
@@ -165,7 +173,9 @@ intrinsic_contrast <- function(variables, labels, lags) {
   p <- length(variables)
   at <- expand.grid(a = seq_len(p), b = seq_len(p), class = seq(1L, length(labels), 2L), lag = lags)
   at <- at[at$a <= at$b & at$a < p, ]
-  names <- sprintf("%s, %s with %s, lag %g", variable_pair(variables, at$a, at$b), labels[at$class], labels[at$class + 1L], at$lag)
+  names <- sprintf(
+    "%s, %s with %s, lag %g", variable_pair(variables, at$a, at$b), labels[at$class], labels[at$class + 1L], at$lag
+  )
   function(covariance) {
     both <- function(class) (covariance(class, at$lag, at$a, at$b) + covariance(class, at$lag, at$b, at$a)) / 2
     own <- function(v, class) covariance(class, at$lag, v, v) / covariance(0, 0, v, v)
@@ -186,7 +196,8 @@ likelihood_separability <- function(field) {
   free <- fit(NULL)
   statistic <- max(2 * (fit(list(interaction = 0))$criterion - free$criterion), 0)
   list(
-    statistic = c(LR = statistic), p.value = if (statistic < 1e-6) 1 else stats::pchisq(statistic, 1, lower.tail = FALSE) / 2,
+    statistic = c(LR = statistic),
+    p.value = if (statistic < 1e-6) 1 else stats::pchisq(statistic, 1, lower.tail = FALSE) / 2,
     estimate = c(interaction = free$values$interaction), method = "Likelihood ratio test of separability",
     contrasts = data.frame(
       contrast = "interaction", estimate = free$values$interaction,

@@ -20,9 +20,9 @@ hypothesis_options <- list(
 #'
 #' Each test estimates covariances `C(h, u)` at a few lags `h` in space and `u` in time, and forms contrasts that are
 #' zero under the hypothesis. Their covariance comes from overlapping blocks of the data, and the Wald statistic is
-#' referred to chi-squared. The data must be stationary, so remove trend and season in `formula`; each station's own mean
-#' is removed for you. Short lags give most power. With much data a trivial departure is significant, so look at the
-#' contrasts too.
+#' referred to chi-squared. The data must be stationary, so remove trend and season in `formula`; each station's own
+#' mean is removed for you. Short lags give most power. With much data a trivial departure is significant, so look at
+#' the contrasts too.
 #'
 #' | `hypothesis` | Contrast | Data |
 #' |---|---|---|
@@ -70,10 +70,10 @@ hypothesis_options <- list(
 #' @param replicates A whole number: the bootstrap's replicates (200), or a fit's simulations (99).
 #' @param window The region of a point pattern, as in [lagom_points()].
 #' @return An `htest` of class `lagom_test`. Beside `statistic`, `parameter` and `p.value` it holds the data frames
-#'   `contrasts`, with standard errors, `lags`, with the estimates, and `blocks`, with the p-value at each size. Tests by
-#'   moving windows in space add `p.subsampling`, which does not rely on chi-squared. Coregionalisation adds `orders`,
-#'   with each response taken first. `summary()` prints these, and `plot()` draws the contrasts with 95% intervals, or
-#'   with `type = "blocks"` or `"velocities"` those p-values.
+#'   `contrasts`, with standard errors, `lags`, with the estimates, and `blocks`, with the p-value at each size. Tests
+#'   by moving windows in space add `p.subsampling`, which does not rely on chi-squared. Coregionalisation adds
+#'   `orders`, with each response taken first. `summary()` prints these, and `plot()` draws the contrasts with 95%
+#'   intervals, or with `type = "blocks"` or `"velocities"` those p-values.
 #' @references Sherman, M. (2011). *Spatial Statistics and Spatio-Temporal Data*. Wiley.
 #' @seealso `vignette("covariance")`, [lagom_variogram()], [lagom_resample()].
 #' @examples
@@ -94,8 +94,8 @@ lagom_test <- function(formula, data, hypothesis, coords = NULL, longlat = NULL,
   hypothesis <- match_choice(hypothesis, names(hypothesis_options), "hypothesis")
   options <- mget(unique(unlist(hypothesis_options)))
   refuse_unused(options[setdiff(names(options), hypothesis_options[[hypothesis]])], paste("to the test of", hypothesis))
-  name <- if (missing(data)) substitute(formula) else if (missing(formula)) substitute(data)
-  name <- if (is.null(name)) paste(abbreviate_code(substitute(formula)), "in", abbreviate_code(substitute(data))) else abbreviate_code(name)
+  given <- Filter(Negate(is.null), as.list(match.call())[c("formula", "data")])
+  name <- paste(vapply(given, abbreviate_code, ""), collapse = " in ")
   if (missing(formula)) formula <- ~1
   if (missing(data)) data <- NULL
   bare <- inherits(formula, "formula") && length(formula) == 2L
@@ -121,7 +121,7 @@ check_test_options <- function(options, patterned) {
     check_positive(options$bandwidth, "bandwidth")
   }
   block <- options$block
-  if (!is.null(block) && !(is.numeric(block) && length(block) && all(is.finite(block) & block > 0))) {
+  if (!is.null(block) && !(are_finite_numbers(block) && all(block > 0))) {
     abort("argument", "`block` must hold positive numbers.")
   }
 }

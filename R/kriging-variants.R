@@ -24,7 +24,7 @@ krige_refitting <- function(task, variogram) {
     own$targets$points <- points_at(task$targets$points, rows)
     own$targets$x <- take_rows(task$targets$x, rows)
     own$targets$offset <- rep_len(task$targets$offset, ncol(near))[rows]
-    local <- function(x) replace(model, "values", list(replace(model$values, scaled, Map(`*`, model$values[scaled], exp(x)))))
+    local <- function(x) utils::modifyList(model, list(values = Map(`*`, model$values[scaled], exp(x))))
     groups <- list(members = seq_len(task$neighbours), ends = task$neighbours)
     deviance <- function(x) -(gaussian_profile(local(x), own$field, own$stacked, groups, TRUE)$value %||% -Inf)
     best <- stats::nlminb(numeric(length(scaled)), deviance, lower = -5, upper = 5, control = list(rel.tol = 1e-6))

@@ -106,7 +106,9 @@ new_periods <- function(field, newdata) {
   new <- as.data.frame(newdata)[[field$time]] %||% abort("data", "`newdata` has no column `", field$time, "`.")
   if (is.character(field$times)) {
     at <- match(as_labels(new), field$times)
-    if (anyNA(at)) abort("data", "`", field$time, "` is not among the data's times in ", name_rows(which(is.na(at))), ".")
+    if (anyNA(at)) {
+      abort("data", "`", field$time, "` is not among the data's times in ", name_rows(which(is.na(at))), ".")
+    }
     return(at)
   }
   station_times(new, field$time, FALSE)
@@ -123,7 +125,7 @@ kriging_task <- function(field, targets, model, mean, shifted) {
   targets$x <- variable_trend(targets$x, targets$variable, variables)
   if (shifted) {
     refuse_unused(list(mean = mean), "with `shifted`")
-    if (variables == 1L || ncol(field$x) != 1L || any(field$x != 1)) {
+    if (any(variables == 1L, ncol(field$x) != 1L, field$x != 1)) {
       abort("unsupported", "`shifted` is for several responses with constant means, as in `cbind(a, b) ~ 1`.")
     }
     mean <- colMeans(field$y, na.rm = TRUE)

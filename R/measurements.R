@@ -6,7 +6,7 @@
 read_measurements <- function(formula, data, coords, longlat, time) {
   trend <- if (inherits(formula, "formula")) read_trend(formula, data) else residual_trend(formula, data)
   points <- data_points(data, coords, longlat)
-  dated <- !is.null(time) || (any(c("time", "date") %in% names(data)) && anyDuplicated(points$xy) > 0)
+  dated <- !is.null(time) || (any(c("time", "date") %in% names(data)) && anyDuplicated(distinct_sites(points)$site) > 0)
   rows <- seq_len(nrow(points$xy))
   layout <- if (dated) {
     read_stations(data, time, coords, longlat)

@@ -37,18 +37,19 @@
 #' @export
 lagom_resample <- function(data, statistic,
                            method = c("subsampling", "bootstrap", "jackknife", "autoregressive", "markov"),
-                           block = NULL, overlap = NULL, replicates = NULL, coords = NULL, longlat = NULL, time = NULL) {
+                           block = NULL, overlap = NULL, replicates = NULL, coords = NULL, longlat = NULL,
+                           time = NULL) {
   method <- match_choice(method, c("subsampling", "bootstrap", "jackknife", "autoregressive", "markov"), "method")
   if (!is.function(statistic)) abort("argument", "`statistic` must be a function, such as `mean`.")
   choice <- paste0("to `method = \"", method, "\"`")
   if (method %in% c("subsampling", "jackknife")) refuse_unused(list(replicates = replicates), choice)
   check_count(replicates <- replicates %||% 200L, "replicates", 10L, 1e6)
-  if (!is.null(overlap) && !(is_one_number(overlap) && overlap >= 0 && overlap < 1)) {
+  if (!is.null(overlap) && !(is_one_number(overlap) && floor(overlap) == 0)) {
     abort("argument", "`overlap` must be one number from 0 to below 1.")
   }
   layout <- resampling_layout(data, coords, longlat, time)
   estimate <- statistic(layout$part(seq_len(nrow(layout$xy)), box = layout$domain$box))
-  if (!is.numeric(estimate) || !length(estimate) || !all(is.finite(estimate))) {
+  if (!are_finite_numbers(estimate)) {
     abort("argument", "`statistic` must return finite numbers for the whole of `data`.")
   }
   measure <- function(cases, part) resampled_values(cases, function(case) statistic(part(case)), length(estimate))
@@ -70,7 +71,9 @@ lagom_resample <- function(data, statistic,
 resampling_layout <- function(data, coords, longlat, time) {
   if (is.numeric(data)) {
     refuse_unused(list(coords = coords, longlat = longlat, time = time), "to a vector or matrix")
-    if (length(data) < 8L || length(dim(data)) > 2L) abort("data", "`data` must have 8 values or more, in a line or a plane.")
+    if (length(data) < 8L || length(dim(data)) > 2L) {
+      abort("data", "`data` must have 8 values or more, in a line or a plane.")
+    }
     return(if (NCOL(data) > 1L) grid_layout(data) else series_layout(as.double(data)))
   }
   if (inherits(data, "ppp")) {
@@ -127,9 +130,14 @@ resampled_values <- function(cases, value, size) {
   })
   good <- lengths(values) == size & vapply(values, function(x) all(is.finite(x)), NA)
   if (sum(good) < max(2, length(good) / 2)) {
-    abort("data", "`statistic` has a value in only ", sum(good), " of ", length(good), " parts (", reason, "). Change `block`.")
+    abort(
+      "data", "`statistic` has a value in only ", sum(good), " of ", length(good), " parts (", reason,
+      "). Change `block`."
+    )
   }
-  if (mean(good) < 0.9) warn("data", "`statistic` has no value in ", sum(!good), " of ", length(good), " parts, which are left out.")
+  if (mean(good) < 0.9) {
+    warn("data", "`statistic` has no value in ", sum(!good), " of ", length(good), " parts, which are left out.")
+  }
   do.call(rbind, values[good])
 }
 
@@ -174,7 +182,8 @@ best_block <- function(layout, measure, pilot) {
   xy <- layout$xy
   sides <- c(diff(layout$domain$box))
   parts <- site_windows(xy, sides / if (ncol(xy) == 1L) 4 else 2, layout$domain, 0.5)
-  sizes <- unique(lapply(pilot * 2^seq(-1.5, 0.5, 0.5), function(size) site_windows(xy, min(size, parts$size / 2), layout$domain)))
+  sizes <- pmin(pilot * 2^seq(-1.5, 0.5, 0.5), min(parts$size) / 2)
+  sizes <- unique(lapply(sizes, site_windows, xy = xy, domain = layout$domain))
   local <- lapply(sizes, function(windows) {
     values <- resample_blocks(layout, measure, "subsampling", windows$size, NULL, 0L)
     if (nrow(values$replicates) < nrow(windows$corners)) return(NULL)
@@ -216,7 +225,9 @@ series_simulator <- function(series, method) {
 summary.lagom_resample <- function(object, ...) {
   check_no_dots("summary()", ...)
   reach <- stats::qnorm(0.975) * object$se
-  data.frame(estimate = object$estimate, se = object$se, lower = object$estimate - reach, upper = object$estimate + reach)
+  data.frame(
+    estimate = object$estimate, se = object$se, lower = object$estimate - reach, upper = object$estimate + reach
+  )
 }
 
 #' @rdname lagom_resample
@@ -224,7 +235,9 @@ summary.lagom_resample <- function(object, ...) {
 #' @export
 print.lagom_resample <- function(x, ...) {
   size <- if (!is.null(x$block)) paste0(", blocks of ", signif(x$block, 4L))
-  writeLines(paste0("Standard errors and 95% intervals (", x$method, ": ", nrow(x$replicates), " replicates", size, ")"))
+  writeLines(
+    paste0("Standard errors and 95% intervals (", x$method, ": ", nrow(x$replicates), " replicates", size, ")")
+  )
   print(summary(x), digits = 4L)
   invisible(x)
 }

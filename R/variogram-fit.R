@@ -34,9 +34,11 @@ check_fitting <- function(fitting, field, lags) {
   if (!method %in% c("subsampling", "empirical")) refuse_unused(fitting["block"], choice)
   if (!is.null(fitting$neighbours)) check_count(fitting$neighbours, "neighbours", ncol(field$x) + 2L, most_dense_values)
   if (!is.null(fitting$block)) check_positive(fitting$block, "block")
-  plain <- lags$estimator == "moment" && !field$dated && ncol(field$y) == 1L
+  plain <- all(lags$estimator == "moment", !field$dated, ncol(field$y) == 1L)
   if (method %in% c("gls", "subsampling", "empirical") && !plain) {
-    abort("unsupported", "`method = \"", method, "\"` takes the moment estimator of one variable in space. Use \"wls\".")
+    abort(
+      "unsupported", "`method = \"", method, "\"` takes the moment estimator of one variable in space. Use \"wls\"."
+    )
   }
   if (fitting$anisotropy && !is_likelihood(method) && length(unique(lags$directions %% 180)) < 3L) {
     abort("argument", "Anisotropy needs three or more `directions`.")
@@ -54,7 +56,7 @@ fit_variogram_once <- function(variogram, fitting) {
   lags <- attr(variogram, "lags")
   read <- read_variogram_model(fitting$model %||% "exponential", fitting$fixed, field$points)
   timed <- any(lags$time > 0)
-  if (!has_sill(read) && (field$dated || lags$estimator == "covariance" || fitting$method == "ml")) {
+  if (!has_sill(read) && any(field$dated, lags$estimator == "covariance", fitting$method == "ml")) {
     abort("unsupported", "A model without a sill takes no times, covariances or \"ml\". Try `model = \"stable\"`.")
   }
   turned <- fitting$anisotropy || any(c("angle", "ratio") %in% names(read$fixed))
@@ -194,7 +196,9 @@ variogram_variance <- function(model, field, pairs) {
   semivariance <- model_semivariance(model, point_distances(isotropic_points(model, field$points)))
   products <- vapply(split(pairs, pairs$moment), function(own) {
     ends <- c(own$i, own$j)
-    form <- Matrix::sparseMatrix(c(ends, ends), c(ends, own$j, own$i), x = rep(c(1, -1), each = length(ends)), dims = c(n, n))
+    form <- Matrix::sparseMatrix(
+      c(ends, ends), c(ends, own$j, own$i), x = rep(c(1, -1), each = length(ends)), dims = c(n, n)
+    )
     as.matrix(form %*% semivariance) / (2 * nrow(own))
   }, semivariance)
   2 * crossprod(matrix(products, n^2), matrix(aperm(products, c(2L, 1L, 3L)), n^2))

@@ -75,13 +75,15 @@ maximise_likelihood <- function(space, variogram, fitting) {
   start <- space$start
   if (length(start) && sum(variogram$dist > 0) >= length(start)) {
     rough <- least_squares_fit(space, variogram, TRUE)$par
-    start <- pmin(pmax(ifelse(space$owner == "nugget" & space$lower == 0, pmax(rough, 0.02), rough), space$lower), space$upper)
+    start <- ifelse(space$owner == "nugget" & space$lower == 0, pmax(rough, 0.02), rough)
   }
   groups <- likelihood_groups(space$model(start), field, stacked, fitting$neighbours)
   if (length(groups$ends) > 1L && fitting$method == "reml") {
     abort("unsupported", "Local windows have no restricted likelihood. Use `method = \"ml\"`.")
   }
-  criterion <- function(model) -(gaussian_profile(model, field, stacked, groups, fitting$method == "reml")$value %||% NA)
+  criterion <- function(model) {
+    -(gaussian_profile(model, field, stacked, groups, fitting$method == "reml")$value %||% NA)
+  }
   scores <- vapply(list(start, space$start), function(x) criterion(space$model(x)), 0)
   found <- search_models(space, criterion, list(if (isTRUE(scores[1L] < scores[2L])) start else space$start))
   c(found, list(facts = list(local = length(groups$ends) > 1L, count = length(stacked$y), trend = ncol(stacked$x))))

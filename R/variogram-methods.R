@@ -7,8 +7,8 @@ variogram_model <- function(variogram) {
 #' Show a variogram
 #'
 #' @param x,object A result of [lagom_variogram()].
-#' @param type Text. `"variogram"` draws the estimates and any model. `"rose"` marks, for each direction, the distance at
-#'   which the estimate reaches `level`; an ellipse shows geometric anisotropy. `"codispersion"` divides the
+#' @param type Text. `"variogram"` draws the estimates and any model. `"rose"` marks, for each direction, the distance
+#'   at which the estimate reaches `level`; an ellipse shows geometric anisotropy. `"codispersion"` divides the
 #'   cross-variogram of two responses by the root of their own; it is flat under intrinsic correlation.
 #' @param ... For `type = "rose"`, `level`: one number, by default 80% of the least that all directions reach.
 #' @param engine Text: `"ggplot2"`, the default where installed, or `"base"`.
@@ -59,7 +59,9 @@ rose_figure <- function(variogram, level = NULL) {
   highest <- min(vapply(rays, function(ray) max(ray$gamma), 0))
   level <- level %||% (0.8 * highest)
   check_positive(level, "level")
-  if (level > highest) abort("argument", "Not every direction reaches `level`. Choose at most ", signif(highest, 3L), ".")
+  if (level > highest) {
+    abort("argument", "Not every direction reaches `level`. Choose at most ", signif(highest, 3L), ".")
+  }
   reach <- vapply(rays, function(ray) {
     last <- which(ray$gamma >= level)[1L] + 0:1
     stats::approx(c(0, ray$gamma)[last], c(0, ray$dist)[last], level)$y
@@ -67,7 +69,8 @@ rose_figure <- function(variogram, level = NULL) {
   turn <- c(as.numeric(names(rays)), as.numeric(names(rays)) + 180) / 180
   xy <- cbind(sinpi(turn), cospi(turn)) * reach
   # The ellipse h'Bh = 1 through the marks, by least squares.
-  form <- matrix(qr.coef(qr(cbind(xy[, 1L]^2, 2 * xy[, 1L] * xy[, 2L], xy[, 2L]^2)), rep(1, nrow(xy)))[c(1, 2, 2, 3)], 2L)
+  squares <- cbind(xy[, 1L]^2, 2 * xy[, 1L] * xy[, 2L], xy[, 2L]^2)
+  form <- matrix(qr.coef(qr(squares), rep(1, nrow(xy)))[c(1, 2, 2, 3)], 2L)
   axes <- if (!anyNA(form)) eigen(form, symmetric = TRUE)
   title <- "no ellipse"
   outline <- NULL
@@ -78,7 +81,9 @@ rose_figure <- function(variogram, level = NULL) {
     title <- sprintf("angle %.0f, ratio %.2f", angle, sqrt(axes$values[1L] / axes$values[2L]))
   }
   title <- paste0("Distance to ", signif(level, 3L), ": ", title)
-  figure <- new_surface(list(xy = xy), stats::setNames(list(rep(reach, 2L)), title), sites = cbind(0, 0), outline = outline)
+  figure <- new_surface(
+    list(xy = xy), stats::setNames(list(rep(reach, 2L)), title), sites = cbind(0, 0), outline = outline
+  )
   replace(figure, "cell", list(NULL))
 }
 

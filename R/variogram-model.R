@@ -19,7 +19,7 @@ read_variogram_model <- function(model, fixed, points) {
   if ("tent" %in% shapes && ncol(points$xy) > 1L) {
     abort("unsupported", "The tent is a valid model only on a line. Use `model = \"spherical\"`.")
   }
-  if (length(fixed) && (is.null(names(fixed)) || !(is.list(fixed) || is.numeric(fixed)))) {
+  if (length(fixed) && is.null(names(fixed))) {
     abort("argument", "`fixed` must be a named list, such as `list(nugget = 0)`.")
   }
   check_once(names(fixed), "`fixed`")
@@ -28,13 +28,16 @@ read_variogram_model <- function(model, fixed, points) {
 
 gstat_model <- function(model) {
   codes <- c(
-    Exp = "exponential", Mat = "matern", Gau = "gaussian", Sph = "spherical", Exc = "stable", Pow = "power", Lin = "tent"
+    Exp = "exponential", Mat = "matern", Gau = "gaussian", Sph = "spherical", Exc = "stable", Pow = "power",
+    Lin = "tent"
   )
   nugget <- model$model == "Nug"
   parts <- model[!nugget, ]
   shapes <- unname(codes[as.character(parts$model)])
-  if (!length(shapes) || anyNA(shapes) || nrow(unique(parts[c("ang1", "anis1")])) > 1L || any(parts$anis2 != 1)) {
-    abort("unsupported", "`model` takes gstat's Nug with ", enumerate(names(codes), 10L), ", and one planar anisotropy.")
+  if (any(anyNA(shapes), nrow(unique(parts[c("ang1", "anis1")])) != 1L, parts$anis2 != 1)) {
+    abort(
+      "unsupported", "`model` takes gstat's Nug with ", enumerate(names(codes), 10L), ", and one planar anisotropy."
+    )
   }
   shapes[shapes == "tent" & parts$range == 0] <- "power"
   fixed <- list(nugget = sum(model$psill[nugget]))
@@ -186,5 +189,6 @@ model_at_lags <- function(model, table, names, pairs = NULL) {
 # The two variables of each row, in two columns.
 table_variables <- function(table, names) {
   all <- which(upper.tri(diag(length(names)), diag = TRUE), arr.ind = TRUE)
-  unname(all[match(table$id %||% rep(names, length(table$dist)), variable_pair(names, all[, 1L], all[, 2L])), , drop = FALSE])
+  id <- table$id %||% rep(names, length(table$dist))
+  unname(all[match(id, variable_pair(names, all[, 1L], all[, 2L])), , drop = FALSE])
 }

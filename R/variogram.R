@@ -10,9 +10,9 @@
 #'
 #' @section Estimators:
 #' With `d` the difference within each of `N` pairs, `"moment"` is `mean(d^2) / 2` and `"robust"` is
-#' `mean(sqrt(abs(d)))^4 / (2 * (0.457 + 0.494 / N))`. `"kernel"` weights `d^2 / 2` by a Gaussian kernel about the middle
-#' of each class. `"covariance"` is the mean product of the residuals. Several responses, as in `cbind(a, b) ~ 1`, add
-#' the cross-variograms or cross-covariances.
+#' `mean(sqrt(abs(d)))^4 / (2 * (0.457 + 0.494 / N))`. `"kernel"` weights `d^2 / 2` by a Gaussian kernel about the
+#' middle of each class. `"covariance"` is the mean product of the residuals. Several responses, as in `cbind(a, b) ~
+#' 1`, add the cross-variograms or cross-covariances.
 #'
 #' @section Models:
 #' The semivariogram at distance `r > 0` is `nugget + sill * (1 - rho(u))`, with `u = r / range`:
@@ -36,8 +36,8 @@
 #' `"wls"` minimises `sum(np * (gamma / model - 1)^2)` and `"ols"` the plain squares. `"gls"` uses the covariance of the
 #' estimates under the model (up to 1,500 sites), and `"subsampling"` their covariance over moving windows.
 #' `"empirical"` maximises the empirical likelihood of those windows. These three take one variable in space, and few
-#' classes. `"ml"` and `"reml"` maximise the Gaussian likelihood of up to 4,000 values, or with `neighbours` the sum over
-#' local windows of any number.
+#' classes. `"ml"` and `"reml"` maximise the Gaussian likelihood of up to 4,000 values, or with `neighbours` the sum
+#' over local windows of any number.
 #'
 #' @param formula A formula such as `log(zinc) ~ 1`, or any fit with [residuals()] for each row of `data`.
 #' @param data `sf` points, or a data frame with coordinates.
@@ -111,8 +111,7 @@ distance_breaks <- function(breaks, points) {
     if (diagonal == 0) abort("data", "All rows of `data` are at one place. A variogram needs several.")
     return(seq(0, 0.33333 * diagonal, length.out = 16L))
   }
-  ordered <- is.numeric(breaks) && all(is.finite(breaks)) && !is.unsorted(breaks, strictly = TRUE)
-  if (!ordered || length(breaks) < 2L || length(breaks) > 1e4 || breaks[1L] < 0) {
+  if (!are_finite_numbers(breaks) || any(diff(breaks) <= 0, breaks < 0, !length(breaks) %in% 2:1e4)) {
     abort("argument", "`breaks` must be two or more increasing distances, such as `seq(0, 1000, 100)`.")
   }
   unique(c(0, as.double(breaks)))
@@ -128,7 +127,7 @@ variogram_time_lags <- function(lags, field) {
 
 lag_bearings <- function(directions, tolerance) {
   if (is.null(directions)) return(refuse_unused(list(tolerance = tolerance), "without `directions`"))
-  if (!is.numeric(directions) || !length(directions) || !all(is.finite(directions))) {
+  if (!are_finite_numbers(directions)) {
     abort("argument", "`directions` must be bearings in degrees, such as `c(0, 45, 90, 135)`.")
   }
   tolerance <- tolerance %||% (90 / length(directions))

@@ -4,7 +4,8 @@
 grid_steps <- function(xy) {
   if (ncol(xy) == 2L) return(grid_cell(xy) %||% c(0, 0))
   gaps <- diff(sort(unique(xy[, 1L])))
-  if (length(gaps) && all(abs(gaps / min(gaps) - round(gaps / min(gaps))) < 1e-6) && mean(gaps) < 5 * min(gaps)) min(gaps) else 0
+  steps <- gaps / min(gaps, Inf)
+  if (length(gaps) && all(abs(steps - round(steps)) < 1e-6) && mean(steps) < 5) min(gaps) else 0
 }
 
 # The region that the sites stand for: its `box`, `area`, and a `window` (see pattern.R) unless it fills the box.
@@ -45,7 +46,9 @@ site_windows <- function(xy, block, domain = site_domain(xy), overlap = NULL) {
   room <- c(diff(domain$box)) - size
   share <- prod(size) / domain$area
   if (any(room < 0) || share > 0.5) {
-    abort("data", "Windows of side ", signif(block[1L], 3L), " cover over half of the data. Shorten `block` or the lags.")
+    abort(
+      "data", "Windows of side ", signif(block[1L], 3L), " cover over half of the data. Shorten `block` or the lags."
+    )
   }
   step <- if (!is.null(overlap)) size * (1 - overlap) else if (gridded) domain$steps else size / 5
   step <- whole(pmax(step, room / if (ncol(xy) == 1L) 1e6 else 300))
@@ -137,7 +140,9 @@ tile_windows <- function(xy, windows, domain, members) {
 
 window_members <- function(xy, windows) {
   if (!nrow(windows$corners)) abort("data", "No window fits inside the region of the sites. Shorten `block`.")
-  if (nrow(windows$corners) * windows$share * nrow(xy) > 2e8) abort("limit", "There are too many windows. Lower `overlap`.")
+  if (nrow(windows$corners) * windows$share * nrow(xy) > 2e8) {
+    abort("limit", "There are too many windows. Lower `overlap`.")
+  }
   order <- order(xy[, 1L])
   first <- findInterval(windows$corners[, 1L], xy[order, 1L], left.open = TRUE)
   last <- findInterval(windows$corners[, 1L] + windows$size[1L], xy[order, 1L])

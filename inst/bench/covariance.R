@@ -4,7 +4,9 @@
 
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "common.R"))
-settings <- read_settings(runs = 400, sites = 10000, parts = c("speed", "isotropy", "stations", "points", "subsampling"))
+settings <- read_settings(
+  runs = 400, sites = 10000, parts = c("speed", "isotropy", "stations", "points", "subsampling")
+)
 
 # `p_value` simulates one data set and tests it.
 rejections <- function(test, setting, published, p_value) {
@@ -103,7 +105,10 @@ station_rows <- function() {
 
 # The advective model of the Irish wind, drawn 15 days at a time given the 15 before.
 wind_rows <- function() {
-  lon <- c(BEL = -10, CLO = -7.233, SHA = -8.917, KIL = -7.267, VAL = -10.25, RPT = -8.25, MUL = -7.367, DUB = -6.25, CLA = -8.983)
+  lon <- c(
+    BEL = -10, CLO = -7.233, SHA = -8.917, KIL = -7.267, VAL = -10.25, RPT = -8.25, MUL = -7.367, DUB = -6.25,
+    CLA = -8.983
+  )
   lat <- c(54.233, 54.183, 52.7, 52.667, 51.933, 51.8, 53.533, 53.433, 53.717)
   xy <- 111.2 * cbind(lon * cospi(53 / 180), lat)
   at <- expand.grid(site = 1:9, day = 1:30)
@@ -125,7 +130,10 @@ wind_rows <- function() {
       lagom_test(z ~ 1, table, hypothesis, pairs = pairs, site = "site", block = 22)$p.value
     })
   }
-  Map(one, rep(c("symmetry", "separability"), 2L), c(0.681, 0, 0.681, 0.681), c(0, 0, 0.0573, 0.0573), c(0.074, 0.084, 0.88, 1))
+  Map(
+    one, rep(c("symmetry", "separability"), 2L), c(0.681, 0, 0.681, 0.681), c(0, 0, 0.0573, 0.0573),
+    c(0.074, 0.084, 0.88, 1)
+  )
 }
 
 point_rows <- function() {
@@ -165,7 +173,9 @@ subsampling_rows <- function() {
       sums <- (z[c(500, 1:499), ] + z[c(2:500, 1), ] + z[, c(500, 1:499)] + z[, c(2:500, 1)])[half]
       z[half] <<- 2 * (runif(125000) < plogis(0.2 * sums)) - 1
     }
-    sapply(c(0, 0.75), function(overlap) 250000 * vcov(lagom_resample((z + 1) / 2, mean, block = 100, overlap = overlap)))
+    sapply(
+      c(0, 0.75), function(overlap) 250000 * vcov(lagom_resample((z + 1) / 2, mean, block = 100, overlap = overlap))
+    )
   })
   data.frame(
     overlap = c(0, 0.75), mean = rowMeans(estimates), published.mean = 0.497, variance = apply(estimates, 1L, var),
@@ -182,12 +192,16 @@ speed_rows <- function() {
   model <- gstat::vgm(1, "Exp", 15, 0.1)
   race <- function(task, ours, theirs) {
     seconds <- c(system.time(ours)[["elapsed"]], system.time(theirs)[["elapsed"]])
-    data.frame(task, lagom = seconds[1L], gstat = seconds[2L], ratio = seconds[2L] / seconds[1L], gap = max(abs(ours - theirs)))
+    data.frame(
+      task, lagom = seconds[1L], gstat = seconds[2L], ratio = seconds[2L] / seconds[1L], gap = max(abs(ours - theirs))
+    )
   }
   kriging <- function(task, data, count) {
     race(
       task, with(predict(lagom_variogram(z ~ 1, data, model = model), grid, neighbours = count), c(mean, sd^2)),
-      with(gstat::krige(z ~ 1, ~ x + y, data, grid, model, nmax = min(count, Inf), debug.level = 0), c(var1.pred, var1.var))
+      with(
+        gstat::krige(z ~ 1, ~ x + y, data, grid, model, nmax = min(count, Inf), debug.level = 0), c(var1.pred, var1.var)
+      )
     )
   }
   list(
@@ -202,7 +216,8 @@ speed_rows <- function() {
 }
 
 parts <- list(
-  speed = speed_rows, isotropy = isotropy_rows, stations = station_rows, points = point_rows, subsampling = subsampling_rows
+  speed = speed_rows, isotropy = isotropy_rows, stations = station_rows, points = point_rows,
+  subsampling = subsampling_rows
 )
 titles <- c(speed = "Seconds, with 10,000 targets", subsampling = "Variance of a mean, times the number of sites")
 for (part in settings$parts) {

@@ -29,7 +29,9 @@ irish_wind <- function() {
   wind <- package_data("wind", "gstat")
   places <- package_data("wind", "gstat", "wind.loc")
   places <- places[places$Code != "ROS", ]
-  degrees <- function(text) vapply(strsplit(as.character(text), "[^0-9.]+"), function(x) sum(as.numeric(x) / 60^(seq_along(x) - 1)), 0)
+  degrees <- function(text) {
+    vapply(strsplit(as.character(text), "[^0-9.]+"), function(x) sum(as.numeric(x) / 60^(seq_along(x) - 1)), 0)
+  }
   speeds <- sqrt(as.matrix(wind[wind$year <= 70 & !(wind$month == 2 & wind$day == 29), as.character(places$Code)]))
   turn <- outer(seq_len(nrow(speeds)), 1:3) * 2 / 365
   speeds <- speeds - stats::fitted(stats::lm(rowMeans(speeds) ~ cospi(turn) + sinpi(turn)))

@@ -36,7 +36,9 @@ test_that("window sums are those of a direct search", {
 
 test_that("isotropy of the wheat yields and of the longleaf pines is as published", {
   wheat <- package_data("wheat", "spData")
-  plots <- data.frame(x = match(wheat$lon, sort(unique(wheat$lon))), y = match(wheat$lat, sort(unique(wheat$lat))), z = wheat$yield)
+  plots <- data.frame(
+    x = match(wheat$lon, sort(unique(wheat$lon))), y = match(wheat$lat, sort(unique(wheat$lat))), z = wheat$yield
+  )
   expect_near(lagom_test(z ~ 1, plots, "isotropy")$statistic, 13.4, 0.4)
   pines <- package_data("longleaf", "spatstat.data")
   set.seed(1)
@@ -59,8 +61,9 @@ test_that("the tests of isotropy tell a stretched field from a round one", {
   expect_gt(run(0.02)$p.value, 0.05)
   expect_lt(run(c(0.02, 0.007))$p.value, 0.01)
   expect_lt(run(c(0.02, 0.007), bandwidth = "auto")$p.value, 0.01)
-  poisson <- lagom_test(matrix(runif(6000), ncol = 2), hypothesis = "isotropy", window = cbind(c(0, 1, 1, 0.5, 0), c(0, 0, 1, 1.3, 1)) * 1)
-  expect_near(mean(poisson$lags$estimate) / 3000^2, 1 / 1.15, 0.05)
+  scattered <- matrix(runif(12000), ncol = 2)
+  poisson <- lagom_test(scattered[rowSums(scattered) < 1, ], hypothesis = "isotropy", window = rbind(0, diag(2)))
+  expect_near(mean(poisson$lags$estimate) / 6000^2, 1, 0.05)
 })
 
 test_that("separable series pass, and a frozen flow shows its velocity", {
@@ -84,7 +87,9 @@ test_that("the tests of several variables find a delay, and the number of fields
   draw <- function(range) separable_series(xy, 500, 0.3, range)
   long <- draw(6)
   short <- list(draw(0.7), draw(0.7))
-  table <- long_table(xy, a = long, b = long + short[[1]], c = long + short[[1]] + short[[2]], d = long[c(500, 1:499), ] + draw(1))
+  table <- long_table(
+    xy, a = long, b = long + short[[1]], c = long + short[[1]] + short[[2]], d = long[c(500, 1:499), ] + draw(1)
+  )
   expect_gt(lagom_test(cbind(a, b) ~ 1, table, "cross-symmetry")$p.value, 0.05)
   expect_lt(lagom_test(cbind(a, d) ~ 1, table, "cross-symmetry")$p.value, 1e-6)
   expect_gt(lagom_test(cbind(b - a, c - a) ~ 1, table, "intrinsic")$p.value, 0.05)

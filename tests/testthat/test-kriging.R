@@ -17,7 +17,9 @@ test_that("the published kriging examples reproduce", {
     best <- predict(model, origin, weights = TRUE)
     c(attr(best, "weights")[1], best$sd^2, predict(model, origin, power = 2)$sd^2)
   })
-  published <- rbind(c(0.25, 0.4205, 0.4977, 0.5159), c(0.2154, 0.2877, 0.3021, 0.3011), c(0.2154, 0.3542, 0.5152, 0.5827))
+  published <- rbind(
+    c(0.25, 0.4205, 0.4977, 0.5159), c(0.2154, 0.2877, 0.3021, 0.3011), c(0.2154, 0.3542, 0.5152, 0.5827)
+  )
   expect_near(results, published, 1e-4)
 })
 
@@ -66,7 +68,8 @@ test_that("cokriging and kriging in time solve their equations", {
   at <- c(1:6, 1:12, 13)
   variable <- rep(c(1, 2, 1), c(6, 12, 1))
   distance <- as.matrix(dist(sites[at, 1:2]))
-  covariance <- known$sill[variable, variable] * exp(-distance / 0.4) + known$nugget[variable, variable] * (distance == 0)
+  covariance <- known$sill[variable, variable] * exp(-distance / 0.4) + known$nugget[variable, variable] *
+    (distance == 0)
   values <- c(sites$a[1:6], sites$b[1:12])
   found <- predict(model, sites[13, ])
   expect_equal(c(found$mean, found$sd^2), solve_by_hand(covariance, diag(2)[variable, ], values))

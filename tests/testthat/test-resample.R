@@ -8,7 +8,9 @@ test_that("blocks of a series follow their definitions", {
   left <- sapply(1:55, function(k) median(z[-(k + 0:5)]))
   expect_equal(c(vcov(lagom_resample(z, median, "jackknife", 6))), 54^2 / (60 * 6 * 55) * sum((left - mean(left))^2))
   table <- data.frame(day = as.Date("2020-01-01") + 0:59, z = z)
-  boot <- lagom_resample(table, function(part) c(mean(part$z), length(unique(part$day))), "bootstrap", 6, time = "day", replicates = 1000)
+  boot <- lagom_resample(
+    table, function(part) c(mean(part$z), length(unique(part$day))), "bootstrap", 6, time = "day", replicates = 1000
+  )
   expect_near(boot$se, c(sqrt(mean((means - mean(means))^2) / 10), 0), 0.015)
 })
 

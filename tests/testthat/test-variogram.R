@@ -62,7 +62,8 @@ test_that("least squares fits agree with gstat and with a direct search", {
   ours <- lagom_variogram(log(zinc) ~ 1, meuse, model = "exponential", fixed = list(nugget = 0))
   expect_equal(unname(coef(ours)[-1]), optim(c(0.6, 400), loss, control = list(reltol = 1e-14))$par, tolerance = 1e-4)
   expect_equal(summary(ours)$practical.range, coef(ours)[["range"]] * log(20))
-  for (model in list(gstat::vgm(1, "Mat", 300, 0.1, kappa = 1.3), gstat::vgm(0.01, "Pow", 0.7), gstat::vgm(1, "Exc", 200, kappa = 1.4))) {
+  vgm <- gstat::vgm
+  for (model in list(vgm(1, "Mat", 300, 0.1, kappa = 1.3), vgm(0.01, "Pow", 0.7), vgm(1, "Exc", 200, kappa = 1.4))) {
     fitted <- lagom_variogram(log(zinc) ~ 1, meuse, model = model)$fitted
     expect_equal(fitted, gstat::variogramLine(model, dist_vector = table$dist)$gamma)
   }
@@ -97,7 +98,9 @@ test_that("every method recovers a known model", {
   grid <- expand.grid(x = 1:30, y = 1:30)
   grid$z <- gaussian_field(grid, function(r) 2 * exp(-r / 1.5))
   fit <- function(...) coef(lagom_variogram(z ~ 1, grid, c(0, 1.2, 1.7, 2.5, 4), fixed = list(nugget = 0), ...))
-  for (method in c("wls", "gls", "subsampling", "empirical")) expect_near(log(fit(method = method)[-1]), log(c(2, 1.5)), 0.3)
+  for (method in c("wls", "gls", "subsampling", "empirical")) {
+    expect_near(log(fit(method = method)[-1]), log(c(2, 1.5)), 0.3)
+  }
   expect_near(log(fit(method = "ml", neighbours = 40)[-1]), log(c(2, 1.5)), 0.3)
   expect_equal(empirical_log_ratio(cbind(c(-1, 3))), -2 * log(1.5 * 0.5))
 
