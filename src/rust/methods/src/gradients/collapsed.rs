@@ -41,7 +41,10 @@ impl Walk {
         (0..4).for_each(|k| self.centre[k] += weight * gap[k]);
         let blend = |i: usize, j: usize| (1.0 - weight) * (self.covariance[(i, j)] + weight * gap[i] * gap[j]);
         self.covariance = Matrix::symmetric(4, blend);
-        if let Ok(factor) = self.covariance.clone().cholesky() {
+        // Early correlations are those of the drift from the start, and would confine the moves to its line.
+        let trust = 1.0 / (1.0 + (80.0 / iteration as f64).powi(2));
+        let shrunk = Matrix::symmetric(4, |i, j| self.covariance[(i, j)] * if i == j { 1.0 } else { trust });
+        if let Ok(factor) = shrunk.cholesky() {
             self.root = factor.lower().clone();
         }
     }
