@@ -50,7 +50,7 @@ frailty_cluster_spec <- function(term, plan, by_row = FALSE) {
   scales <- distance_scales(blocks)
   spec[c("sizes", "distances")] <- list(vapply(blocks, nrow, 0L), unlist(blocks))
   bounds <- c(scales[["nearest"]] / 20, scales[["width"]] * 20)
-  starts <- plan$fit$range %||% unique(c(scales[["nearest"]], scales[["median"]] * c(1 / 3, 1)))
+  starts <- plan$fit$range %||% unique(c(scales[["nearest"]], scales[["median"]] * c(if (term$size <= 500L) 1 / 3, 1)))
   list(
     spec = spec, lower = c(least_log_spread, log(bounds[1L])), upper = log(c(10, bounds[2L])), scales = scales,
     starts = pmin(pmax(starts, bounds[1L]), bounds[2L])
@@ -87,7 +87,7 @@ penalised_search <- function(risk, clusters, plan, plain) {
     mode <<- at$mode
     at
   }
-  climb <- function(start) bounded_climb(evaluate, start, clusters$lower, clusters$upper, 1e-6, plan$fit$iter)
+  climb <- function(start) bounded_climb(evaluate, start, clusters$lower, clusters$upper, 1e-5, plan$fit$iter, TRUE)
   c(climb_from_starts(clusters, climb, function(fit) fit$at$laplace), list(evaluate = evaluate))
 }
 
@@ -122,7 +122,7 @@ free_frailty_parameters <- function(theta, clusters) {
   theta > clusters$lower + 0.01 & theta < clusters$upper - 0.01 & theta[1L] > least_log_spread + 2
 }
 
-# From second differences of the Laplace approximation or, where that is not concave, the expected information.
+# From second differences of the Laplace approximation or, where that is not concave, the search's own curvature.
 penalised_covariance <- function(search, free) {
   covariance <- matrix(0, 2L, 2L)
   if (!any(free)) return(covariance)
@@ -172,7 +172,7 @@ breslow_result <- function(fit, risk, term, plan, end) {
   )
   methods <- c(ppl = "penalised partial likelihood", mcem = "Monte Carlo EM", pairwise = "pairwise likelihood")
   list(
-    law = law, point = point, covariance = covariance, moments = if (!is.null(term)) list(fit$moments),
+    law = law, point = point, covariance = covariance, moments = if (!is.null(term)) list(fit$moments * (point$spread[1L] > 0)),
     diagnostics = list(
       method = if (is.null(term)) "partial likelihood" else methods[[plan$method]], converged = fit$converged,
       iterations = fit$iterations,

@@ -52,10 +52,22 @@ fit_latent_rows <- function(study, intervals, plan) {
 latent_frailty_call <- function(term, name) {
   options <- switch(term$model,
     iid = list(n = term$size, hyper = term$prior),
-    car = list(model = "car", graph = replace(term$graph, "names", list(NULL)), hyper = term$prior),
+    car = c(island_car_options(term$graph), list(hyper = term$prior)),
     list(model = clustered_process(term))
   )
   as.call(c(quote(f), as.name(name), quote(sign), options))
+}
+
+# An island's frailty is independent, where an unscaled "car" would leave it without a prior.
+island_car_options <- function(graph) {
+  map <- graph_spec(graph)
+  size <- length(map$nnbs)
+  links <- Matrix::sparseMatrix(rep(seq_len(size), map$nnbs), as.integer(map$nbs), x = 1, dims = c(size, size))
+  parts <- unique(map$piece[map$nnbs > 0L])
+  list(
+    model = "generic0", Cmatrix = Matrix::Diagonal(x = pmax(map$nnbs, 1)) - links,
+    extraconstr = if (length(parts)) list(A = 1 * outer(parts, map$piece, "=="), e = 0 * parts)
+  )
 }
 
 # A term whose parameters are its log precision and its log range.
@@ -115,9 +127,12 @@ laplace_frailty_fields <- function(fit, study, bins) {
   names <- colnames(study$x)
   effects <- bins + seq_along(names)
   table <- fit$summary.fixed[effects, setdiff(names(fit$summary.fixed), "kld")]
-  checks <- approximation_checks(fit)
-  poor <- checks[!checks$ok, ]
-  advice <- paste(c(poor$finding, "Use `method = \"mcmc\"`."), collapse = " ")
+  checks <- approximation_checks(fit)[-1L, ]
+  checks$next.step[!checks$ok] <- "Use `method = \"mcmc\"`."
+  labels <- c(rep("the baseline", bins), names, vapply(study$terms, `[[`, "", "name"))
+  inner <- c(fit$names.fixed, sprintf("level%d", seq_along(study$terms)))
+  for (k in rev(seq_along(inner))) checks$finding <- sub(inner[k], labels[k], checks$finding, fixed = TRUE)
+  advice <- "Give the frailties a tighter prior, or use `method = \"mcmc\"`."
   list(
     summary.fixed = `rownames<-`(table, names), .draws = NULL, .checks = checks,
     marginals.fixed = stats::setNames(lapply(effects, function(k) fit$marginals.fixed[[k]]), names),

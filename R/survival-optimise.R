@@ -55,8 +55,8 @@ check_bounded_effects <- function(covariance, x, plan) {
 }
 
 # Newton's method, where `evaluate` also gives the `information`. The last two parameters are a frailty's, which stay
-# between `lower` and `upper`.
-bounded_climb <- function(evaluate, start, lower, upper, tolerance, most) {
+# between `lower` and `upper`. With `secant`, the information is only a first guess, which the steps then correct.
+bounded_climb <- function(evaluate, start, lower, upper, tolerance, most, secant = FALSE) {
   x <- start
   at <- evaluate(x)
   for (iteration in 0:most) {
@@ -65,10 +65,21 @@ bounded_climb <- function(evaluate, start, lower, upper, tolerance, most) {
     if (converged || iteration == most) break
     trial <- shortened_step(evaluate, x, c(step), at)
     if (is.null(trial)) break
+    if (secant) trial$at$information <- secant_information(at$information, trial$x - x, at$score - trial$at$score)
     x <- trial$x
     at <- trial$at
   }
   list(estimate = x, at = at, converged = converged, iterations = iteration)
+}
+
+# The BFGS update, damped so that it stays positive (Powell 1978).
+secant_information <- function(information, step, change) {
+  expected <- drop(information %*% step)
+  bend <- sum(step * expected)
+  if (bend <= 0) return(information)
+  share <- if (sum(step * change) < 0.1 * bend) 0.9 * bend / (bend - sum(step * change)) else 1
+  change <- share * change + (1 - share) * expected
+  information - tcrossprod(expected) / bend + tcrossprod(change) / sum(step * change)
 }
 
 # Without a value to compare, a step is too long if the slope at its end points well back.

@@ -16,14 +16,14 @@ plot.lagom_survival <- function(x, type = "overview", ..., engine = NULL) {
 survival_overview <- function(fit) {
   table <- rbind(fit$summary.fixed, fit$summary.hyperpar)
   marginals <- c(as.list(fit$marginals.fixed), as.list(fit$marginals.hyperpar))
-  new_chart(lapply(utils::head(rownames(table), 16L), function(name) {
+  new_chart(lapply(utils::head(rownames(table)[!is.na(table$mean)], 16L), function(name) {
     if (length(marginals)) {
       return(density_marks(list(label = name, marginal = marginals[[name]], shown = identity), "Posterior"))
     }
-    own <- table[name, ]
+    ends <- unlist(table[name, c("0.025quant", "0.975quant")])
     rbind(
-      marks(name, "range", "Estimate", 0, lower = own[["0.025quant"]], upper = own[["0.975quant"]]),
-      marks(name, "point", "Estimate", 0, own$mean)
+      if (all(is.finite(ends))) marks(name, "range", "Estimate", 0, lower = ends[1L], upper = ends[2L]),
+      marks(name, "point", "Estimate", 0, table[name, "mean"])
     )
   }), axis = if (!length(marginals)) list(at = 0, labels = ""))
 }
@@ -58,7 +58,7 @@ frailty_figure <- function(fit, map = NULL, term = NULL) {
   table <- fit$summary.random[[k]]
   if (!is.null(term$points)) {
     if (!is.null(map)) abort("argument", "Frailties at points take no `map`. Remove it.")
-    return(new_surface(term$points, list(`Log frailty` = table$mean)))
+    return(new_surface(term$points, frailty_panels(term, table$mean), shared = TRUE))
   }
   if (is.null(map %||% term$polygons)) {
     return(new_chart(interval_marks(term$name, table[order(table$mean), ]), "Rank", "Log frailty"))
@@ -69,6 +69,15 @@ frailty_figure <- function(fit, map = NULL, term = NULL) {
   # Red is for shorter times under every model.
   if (effect$longer) scale$colours <- rev(scale$colours)
   frailty_map(fit, term, map, ratios, scale, sub("ratios", "ratio", sub("factors", "factor", effect$title)))
+}
+
+# Clusters that share points each get a panel.
+frailty_panels <- function(term, values) {
+  if (!anyDuplicated(term$points$xy)) return(list(`Log frailty` = values))
+  shown <- seq_len(min(length(term$clusters), most_map_panels))
+  if (length(term$clusters) > most_map_panels) message("Mapping the first ", most_map_panels, " clusters.")
+  panels <- lapply(shown, function(k) replace(values, term$cluster != k, NA))
+  stats::setNames(panels, paste("Log frailty in", as_labels(term$clusters[shown])))
 }
 
 frailty_map <- function(fit, term, map, values, scale, title) {
@@ -127,7 +136,9 @@ event_histogram <- function(fit) {
 frailty_correlation_figure <- function(fit) {
   model <- fit$.survival
   term <- model$study$terms[[chosen_frailty(fit, NULL)]]
-  if (is.null(term$points)) abort("argument", "Only frailties at points have a correlation by distance.")
+  if (is.null(term$points) || model$point$spread == 0) {
+    abort("argument", "Only frailties at points, with a variance above zero, have a correlation by distance.")
+  }
   distances <- unlist(lapply(cluster_distances(term), function(block) block[lower.tri(block)]))
   bars <- graphics::hist(distances, 25L, plot = FALSE)
   at <- seq(0, max(distances), length.out = 101L)
@@ -152,5 +163,5 @@ frailty_variance_figure <- function(fit) {
   }, terms, pmax(model$point$spread, 0.01))
   joint <- if (!is.null(model$sample)) frailty_hyperparameters(thin_frailty_draws(model$sample, 1000L), terms)
   title <- paste(rev(names(joint)), collapse = " against ")
-  new_chart(list(densities, if (length(joint) == 2L) marks(title, "point", "", joint[[1L]], joint[[2L]])))
+  new_chart(list(densities, if (length(joint) == 2L) marks(title, "point", "Draws", joint[[1L]], joint[[2L]])))
 }

@@ -23,7 +23,7 @@ survival_hyperparameters <- function(values, law, terms) {
     lognormal = list(`Baseline level` = values$baseline[1L, ], `SD of the log times` = exp(values$baseline[2L, ]))
   )
   baseline$`Tree concentration` <- c(values$concentration)
-  rows <- do.call(rbind, c(baseline, frailty_hyperparameters(values, terms)))
+  rows <- do.call(rbind, c(list(), baseline, frailty_hyperparameters(values, terms)))
   list(values = rows, positive = !rownames(rows) %in% c("Baseline eta", "Baseline level"))
 }
 

@@ -47,8 +47,8 @@
 #'
 #' @section Frailties:
 #' * `f(group)`: independent and normal.
-#' * `f(area, model = "car")`: an unscaled intrinsic CAR, which sums to zero on each connected part of the graph. In
-#'   the models of the table's first row, an island's frailty is independent, with the same precision.
+#' * `f(area, model = "car")`: an unscaled intrinsic CAR, which sums to zero on each connected part of the graph. An
+#'   island's frailty is independent, with the same precision.
 #' * `f(group, model = "gamma")`: its exponential is gamma with mean one. Its precision is one over its variance.
 #' * `f(cbind(x, y), model = "exponential", replicate = cluster)`: normal, with correlation `exp(-distance / range)`
 #'   within a cluster and none between clusters; `"gaussian"` squares the ratio. Rows at one point of a cluster share a
@@ -94,8 +94,9 @@
 #'   their frailties, so [lagom_battery()] can rank any fits of the same rows, except `"discrete"` against the others.
 #' * Other fits: `log.likelihood`, and `submodels`, which compares the fit with those that have simpler frailties. Its
 #'   p-values are halved, since a variance of zero is on the boundary.
-#' * `"breslow"`: `cumulative.hazard`; `sensitivity`, the fits from each start and with more nodes; and for `"mcem"`,
-#'   `sandwich`, standard errors from the clusters' scores, which need many clusters.
+#' * `"breslow"`: `cumulative.hazard`; `sensitivity`, the fits from each starting range and with more nodes. For
+#'   `"mcem"`, that and `submodels` are those of `"ppl"`, and `sandwich` has standard errors from the clusters' scores,
+#'   which need many clusters.
 #' @references
 #' Zhao, L., Hanson, T. E. and Carlin, B. P. (2009). Mixtures of Polya trees for flexible spatial frailty survival
 #' modelling. *Biometrika*, 96.
