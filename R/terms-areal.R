@@ -11,8 +11,8 @@
 #'
 #' `prec` has the prior `loggamma(0.001, 0.001)`, which is close to `1 / variance`. Where a Gaussian response has a
 #' variance below 1, the rate is multiplied by it. The others are uniform: `logitbeta(1, 1)` on the logit of their place
-#' in their range. See [priors]. These fields can imitate noise, so give a Gaussian family's precision a prior that suits
-#' the response's units, as in the example: its default favours no noise at all.
+#' in their range. See [priors]. These fields can imitate noise, so give a Gaussian family's precision a prior that
+#' suits the response's units, as in the example: its default favours no noise at all.
 #'
 #' @section Directional CAR:
 #' Each pair of neighbours falls in one class `W_k`, by the direction of the line between their centres, and `m` counts
@@ -97,27 +97,32 @@ with_class_graph <- function(term) {
   }
   if (length(unique(Filter(length, lapply(classes, rownames)))) > 1L) refuse("`classes` name their areas differently.")
   names <- names(classes) %||% character(length(classes))
-  term$options$classes <- unname(Map(function(x, name, k) {
-    entries <- triplets(x, "classes", term$label)
-    if (any(entries$x < 0 | (entries$i == entries$j & entries$x != 0)) || max(abs(x - Matrix::t(x))) > 1e-8 * max(x)) {
-      refuse("matrix ", k, " of `classes` must be symmetric, with a zero diagonal and no negative weight.")
-    }
-    c(lapply(entries, `[`, entries$i > entries$j & entries$x > 0), list(name = if (nzchar(name)) name else "given"))
-  }, classes, names, seq_along(classes)))
+  term$options$classes <- unname(Map(class_edges, classes, replace(names, !nzchar(names), "given"), term$label))
   term$options$graph <- lagom_graph(Reduce(`+`, classes))
   term
 }
 
+class_edges <- function(x, name, label) {
+  entries <- triplets(x, "classes", label)
+  if (any(entries$x < 0 | (entries$i == entries$j & entries$x != 0)) || max(abs(x - Matrix::t(x))) > 1e-8 * max(x)) {
+    abort("argument", "In ", label, ": each of `classes` must be symmetric, zero on the diagonal and not negative.")
+  }
+  c(lapply(entries, `[`, entries$i > entries$j & entries$x > 0), list(name = name))
+}
+
+# Turns `order` into each area's place in it.
+with_places <- function(options, graph, label) {
+  if (is.null(options[["order"]])) return(options)
+  listed <- match_areas(options[["order"]], graph, "order")$index
+  if (length(listed) != graph$n || anyNA(listed) || anyDuplicated(listed)) {
+    abort("argument", "In ", label, ": `order` must list each of the ", graph$n, " areas once.")
+  }
+  c(options[names(options) != "order"], list(places = order(listed)))
+}
+
 # The options of a term on a graph, as the engine reads them.
 areal_options <- function(model, options, term, graph, levels, context) {
-  if (model == "dagar" && !is.null(options[["order"]])) {
-    listed <- match_areas(options[["order"]], graph, "order")$index
-    if (length(listed) != graph$n || anyNA(listed) || anyDuplicated(listed)) {
-      abort("argument", "In ", term$label, ": `order` must list each of the ", graph$n, " areas once.")
-    }
-    options$places <- order(listed)
-    options$order <- NULL
-  }
+  if (model == "dagar") options <- with_places(options, graph, term$label)
   if (model %in% c("dcar", "dagar", "sar")) options <- with_scaled_rate(options, context)
   if (model != "dcar") return(options)
   if (any(graph$nnbs == 0L)) {

@@ -16,6 +16,7 @@ parameters <- function(fit) lagom_dependence(fit, draws = 0)$parameters
 uniform <- list(prior = "logitbeta", param = c(1, 1))
 vague <- list(prior = "loggamma", param = c(0.001, 0.001))
 
+# nolint start: object_usage_linter.
 # Kyung and Ghosh (2009), on a 15 by 15 lattice.
 lattice <- function() {
   d <- data.frame(expand.grid(east = 1:15, north = 1:15), area = 1:225)
@@ -173,6 +174,7 @@ oral <- function() {
     )
   }))
 }
+# nolint end
 
 for (part in settings$parts) {
   set.seed(1)
