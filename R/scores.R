@@ -55,7 +55,10 @@ lagom_scores.default <- function(object, observed, point = c("median", "mean"), 
   if (!is.numeric(observed) || NCOL(observed) != 1L || any(is.infinite(observed))) {
     abort("argument", "`observed` must hold one finite number, or NA, for each prediction.")
   }
-  rows <- scored_rows(object, as.double(observed), point, tails)
+  grouped_scores(scored_rows(checked_predictions(object, length(observed)), as.double(observed), point, tails), by)
+}
+
+grouped_scores <- function(rows, by) {
   seen <- !is.na(rows$observed)
   if (!any(seen)) abort("data", "Every observed value is missing, so there is nothing to score.")
   lost <- which(seen & !is.finite(rows$point))
@@ -99,16 +102,19 @@ predict_held_out <- function(fit, data, quantiles, ...) {
   do.call(function(...) stats::predict(fit, data, ...), c(wanted, list(...)))
 }
 
-# Each row's point prediction, interval and CRPS.
-scored_rows <- function(x, observed, point, tails) {
+# A data frame with a `mean`, or a matrix of draws.
+checked_predictions <- function(x, count) {
   if (is.numeric(x) && NCOL(x) == 1L) x <- data.frame(mean = as.double(x))
   if (is.matrix(x) && "mean" %in% colnames(x)) x <- as.data.frame(x)
-  if (!(is.matrix(x) && is.numeric(x)) && !(is.data.frame(x) && is.numeric(x[["mean"]]))) {
+  if (!is.numeric(if (is.data.frame(x)) x[["mean"]] else if (is.matrix(x)) x)) {
     abort("argument", "`object` must be a fit, a data frame with a column `mean`, a matrix of draws, or numbers.")
   }
-  if (nrow(x) != length(observed)) {
-    abort("argument", "There are ", nrow(x), " predictions, but ", length(observed), " values in `observed`.")
-  }
+  if (nrow(x) != count) abort("argument", "There are ", nrow(x), " predictions, but ", count, " values in `observed`.")
+  x
+}
+
+# Each row's point prediction, interval and CRPS.
+scored_rows <- function(x, observed, point, tails) {
   levels <- c(tails[1L], 0.5, tails[2L])
   crps <- NULL
   if (is.matrix(x)) {
@@ -118,7 +124,8 @@ scored_rows <- function(x, observed, point, tails) {
   }
   centre <- x[["mean"]]
   spread <- x[["sd"]] %||% NA_real_
-  at <- function(k) x[[summary_columns(levels)[k + 2L]]] %||% (centre + if (k == 2L) 0 else stats::qnorm(levels[k]) * spread)
+  normal <- function(k) if (k == 2L) centre else centre + stats::qnorm(levels[k]) * spread
+  at <- function(k) x[[summary_columns(levels)[k + 2L]]] %||% normal(k)
   data.frame(
     observed = observed, point = if (point == "mean") centre else at(2L), lower = at(1L), upper = at(3L),
     crps = crps %||% normal_crps(observed - centre, spread)

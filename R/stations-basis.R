@@ -9,23 +9,24 @@
 #' fields, are named `level` (a constant), `sin1`, `cos1` and so on, and `trend1` and so on; `e` is `residual`.
 #'
 #' A trend is a leading singular vector of what the level and seasons leave at each station, with the gaps filled in. It
-#' is smoothed, has unit variance and a positive mean loading, and is then treated as known. In the future it repeats its
-#' last `period`, or without one stays at its last value.
+#' is smoothed, has unit variance and a positive mean loading, and is then treated as known. In the future it repeats
+#' its last `period`, or without one stays at its last value.
 #'
 #' @section Options:
 #' These go in the `...` of [lagom_stations()], with `transform` and `num.threads` as there.
 #' * `period`: a number, the steps in a seasonal cycle. By default a year, if the times are dates that span two years.
 #' * `harmonics`: a whole number, the pairs of sines and cosines; 1 if there is a period.
-#' * `trends`: a whole number, 1 by default. `df`: a number, the degrees of freedom of their smoothing splines; by default
-#'   a twelfth of the number of steps, within 4 and 100. `Inf` leaves them unsmoothed.
+#' * `trends`: a whole number, 1 by default. `df`: a number, the degrees of freedom of their smoothing splines; by
+#'   default a twelfth of the number of steps, within 4 and 100. `Inf` leaves them unsmoothed.
 #' * `select`: `TRUE` to choose each field's terms by the BIC of regressions of the stations' own coefficients, among
-#'   all subsets of the formula's terms that keep the main effects of their interactions. Or a list of formulas by field,
-#'   such as `list(sin1 = ~ lat)`; other fields keep every term.
+#'   all subsets of the formula's terms that keep the main effects of their interactions. Or a list of formulas by
+#'   field, such as `list(sin1 = ~ lat)`; other fields keep every term.
 #' * `method`: text. `"laplace"` finds the posterior mode from the exact likelihood, gaps included. It reports a skewed
-#'   normal approximation there, and `alpha` given the mode. `"stepwise"` regresses each station on the curves, then those
-#'   coefficients on the covariates, and fits variograms to both sets of residuals by weighted least squares.
+#'   normal approximation there, and `alpha` given the mode. `"stepwise"` regresses each station on the curves, then
+#'   those coefficients on the covariates, and fits variograms to both sets of residuals by weighted least squares.
 #' * `prior`, `fixed`: as in [lagom_stations()], by kind (`nugget`) or by field (`nugget.level`). The default scales
-#'   come from the stepwise fit. `fixed = list(nugget = 0)` removes the nuggets, and is the one use that `"stepwise"` has.
+#'   come from the stepwise fit. `fixed = list(nugget = 0)` removes the nuggets, and is the one use that `"stepwise"`
+#'   has.
 #' * `bootstrap`, `block`: whole numbers, for the standard errors of `"stepwise"`: 200 resamples of runs of `block`
 #'   steps, by default one period. They reflect the noise in time, but not the choice of stations.
 #'
@@ -53,11 +54,11 @@
 #'   Ecological Statistics* 27.
 #' @examples
 #' set.seed(1)
-#' rain <- data.frame(x = runif(15), y = runif(15), time = rep(1:60, each = 15))
-#' storms <- t(chol(exp(-as.matrix(dist(rain[1:15, 1:2]))))) %*% matrix(rnorm(900), 15)
-#' rain$wet <- 3 + rain$x + (1 + rain$y) * sinpi(rain$time / 6) + c(storms) + rnorm(900, sd = 0.2)
+#' rain <- data.frame(x = runif(12), y = runif(12), time = rep(1:36, each = 12))
+#' storms <- t(chol(exp(-as.matrix(dist(rain[1:12, 1:2]))))) %*% matrix(rnorm(432), 12)
+#' rain$wet <- 3 + rain$x + (1 + rain$y) * sinpi(rain$time / 6) + c(storms) + rnorm(432, sd = 0.2)
 #' fit <- lagom_stations(wet ~ x + y, rain, model = "basis", period = 12, trends = 0)
-#' predict(fit, data.frame(x = 0.5, y = 0.5, time = 60:61))
+#' predict(fit, data.frame(x = 0.5, y = 0.5, time = 36:37))
 #' lagom_scores(fit, rain, leave.out = TRUE, neighbours = c(2, 8), window = 0)[1:6]
 #' @name station_basis
 NULL
@@ -71,13 +72,17 @@ fit_station_basis <- function(input, period = NULL, harmonics = NULL, trends = 1
   model$threads <- if (!is.null(num.threads)) thread_count(num.threads)
   model$period <- seasonal_period(period, model$stations$times)
   model$basis <- temporal_basis(model$panel, model$period, harmonics, trends, df)
+  check_station_memory(8 * (nrow(model$panel) * ncol(model$basis))^2, "Use fewer `harmonics` or `trends`.")
   model$own <- station_regressions(model$panel, model$basis)
   chosen <- choose_field_covariates(model, input$data, select)
   model[c("columns", "owner")] <- list(unlist(chosen$columns), rep(seq_along(chosen$columns), lengths(chosen$columns)))
   model$nugget <- !identical(as.double(fixed[["nugget"]]), 0)
   steps <- stepwise_fitter(model)
   first <- steps(model$own, rep(1, nrow(model$basis)))
-  fields <- if (method == "laplace") basis_posterior(model, first, prior, fixed) else bootstrap_steps(model, steps, first, bootstrap, block)
+  fields <- switch(method,
+    laplace = basis_posterior(model, first, prior, fixed),
+    stepwise = bootstrap_steps(model, steps, first, bootstrap, block)
+  )
   model[c("method", "theta", "alpha", "beta")] <- list(method, fields$mode, fields$summary.fixed$mean, prior[["beta"]])
   fields[c("basis", "station.coefficients", "variograms")] <- list(model$basis, model$own, first$variograms)
   fields$bic <- chosen$bic
@@ -106,7 +111,7 @@ with_station_panel <- function(model) {
   apart <- abs(model$x - model$covariates[stations$site, , drop = FALSE])
   moving <- which(apply(apart, 2L, max) > 1e-10 * apply(abs(model$x), 2L, max))
   if (length(moving)) {
-    abort("data", "`", names(moving)[1L], "` changes within a station, which the temporal-basis model cannot use. Remove it.")
+    abort("data", "`", names(moving)[1L], "` changes within a station, which this model cannot use. Remove it.")
   }
   model[c("panel", "distances")] <- list(station_matrix(stations, model$z), point_distances(stations$points))
   model
@@ -129,16 +134,23 @@ seasonal_curves <- function(steps, period, harmonics) {
   `colnames<-`(curves, c("level", sprintf("%s%d", c("sin", "cos"), rep(seq_len(harmonics), each = 2L))))
 }
 
+check_curves <- function(steps, period, harmonics, trends, df) {
+  if (harmonics && 2 * harmonics >= (period %||% 0)) {
+    abort("argument", "`harmonics` needs a `period` more than twice as large.")
+  }
+  if (steps < 2 * harmonics + trends + 5) abort("data", "The ", steps, " times are too few for so many curves.")
+  valid <- is.numeric(df) && isTRUE(trends & df >= 2 & (df < steps | df == Inf))
+  if (!is.null(df) && !valid) {
+    abort("argument", "`df` needs `trends`, and must be Inf, or at least 2 and below the ", steps, " steps.")
+  }
+}
+
 temporal_basis <- function(panel, period, harmonics, trends, df) {
   harmonics <- harmonics %||% length(period)
   check_count(harmonics, "harmonics", least = 0L, most = 10)
   check_count(trends, "trends", least = 0L, most = min(10, nrow(panel) - 1L))
-  if (harmonics && 2 * harmonics >= (period %||% 0)) abort("argument", "`harmonics` needs a `period` more than twice as large.")
   steps <- ncol(panel)
-  if (steps < 2 * harmonics + trends + 5) abort("data", "The ", steps, " times are too few for so many curves.")
-  if (!is.null(df) && (!trends || !is.numeric(df) || length(df) != 1L || !isTRUE(df >= 2 & (df < steps | df == Inf)))) {
-    abort("argument", "`df` needs `trends`, and must be Inf or a number from 2 to below the number of steps, ", steps, ".")
-  }
+  check_curves(steps, period, harmonics, trends, df)
   seasons <- seasonal_curves(seq_len(steps), period, harmonics)
   if (!trends) return(seasons)
   left <- panel - tcrossprod(station_regressions(panel, seasons), seasons)
@@ -187,7 +199,7 @@ basis_likelihood <- function(model, panel, alpha, beta) {
   x <- model$covariates[, model$columns, drop = FALSE]
   seen <- rowSums(!is.na(panel)) > 0
   parts <- lapply(split(seq_along(model$owner), model$owner), function(own) orthogonalising(x[seen, own, drop = FALSE]))
-  back <- `rownames<-`(as.matrix(Matrix::bdiag(parts)), basis_effect_labels(model))
+  back <- `rownames<-`(stacked_blocks(parts), basis_effect_labels(model))
   left <- panel - tcrossprod(basis_means(model, model$covariates, alpha), model$basis)
   spec <- c(panel_spec(model, left), list(x = x %*% back, owner = model$owner))
   threads <- model$threads %||% thread_count(NULL)
@@ -203,7 +215,9 @@ basis_likelihood <- function(model, panel, alpha, beta) {
   list(likelihood = likelihood, coefficients = orthogonal_prior(back, beta))
 }
 
-basis_effect_labels <- function(model) paste0(colnames(model$basis)[model$owner], ":", colnames(model$covariates)[model$columns])
+basis_effect_labels <- function(model) {
+  paste0(colnames(model$basis)[model$owner], ":", colnames(model$covariates)[model$columns])
+}
 
 # The mean of each coefficient field at places with the covariates `x`.
 basis_means <- function(model, x, alpha) {
@@ -216,7 +230,9 @@ basis_posterior <- function(model, first, prior, fixed) {
   extent <- max(model$distances)
   defaults <- do.call(c, lapply(sqrt(total), station_priors, extent))
   names(defaults) <- names(first$theta)
-  if (any(lengths(fixed) > 1L)) abort("argument", "In the temporal-basis model, `fixed` takes one value for each parameter.")
+  if (any(lengths(fixed) > 1L)) {
+    abort("argument", "In the temporal-basis model, `fixed` takes one value for each parameter.")
+  }
   problem <- basis_likelihood(model, model$panel, first$alpha, prior[["beta"]])
   problem$parameters <- station_parameters(defaults, prior, fixed, zero = "nugget")
   inside <- rbind(pmax(theta[1L, ], 0.05 * total), pmax(theta[2L, ], 0.1 * total), pmin(theta[3L, ], 20 / extent))

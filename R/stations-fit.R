@@ -11,7 +11,7 @@
 #' |---|---|
 #' | `"gp"` | `z[t] = X[t] beta + h[t] + e[t]` |
 #' | `"ar"` | `z[t] = o[t] + e[t]` and `o[t] = rho o[t-1] + X[t] beta + h[t]` |
-#' | `"gpp"` | `z[t] = X[t] beta + A w[t] + e[t]` and `w[t] = rho w[t-1] + h[t]` on knots; `A` kriges from knots to sites |
+#' | `"gpp"` | `z[t] = X[t] beta + A w[t] + e[t]` and `w[t] = rho w[t-1] + h[t]` on knots; `A` kriges to the sites |
 #' | `"basis"` | Seasonal and smooth curves whose coefficients vary in space; see [station_basis] |
 #' | `"time-varying"` | A covariance that changes over time; see [time_varying] |
 #'
@@ -30,16 +30,17 @@
 #' * `segment`: text, the column of independent stretches of time, such as summers. They may differ in length.
 #' * `knots`: for `"gpp"`, their number, or their places as sf points or a matrix. By default 100 well-spread sites.
 #' * `start`: text, the law of the state before a segment. `"stationary"` is the default. `"shared"` gives it the
-#'   covariance `initial * S`, and `"separate"` one such variance for each segment. In `"ar"` it then also has a mean for
-#'   each segment, whose normal prior has the response's mean and variance.
+#'   covariance `initial * S`, and `"separate"` one such variance for each segment. In `"ar"` it then also has a mean
+#'   for each segment, whose normal prior has the response's mean and variance.
 #' * `prior`: a list, by parameter; see Priors.
-#' * `fixed`: a list of values by parameter, such as `list(smoothness = 1.5)`. Several values are a uniform prior on them.
+#' * `fixed`: a list of values by parameter, such as `list(smoothness = 1.5)`. Several values are a uniform prior on
+#'   them.
 #' * `method`: text, `"laplace"` or `"mcmc"`, with `control.mcmc = list(chains, iter, warmup, thin)`.
 #' * `num.threads`: a whole number.
 #'
 #' @section Priors:
-#' The defaults follow the units of the data. `s` is the residual standard deviation of least squares, and `D` the largest
-#' distance between sites, which is in kilometres for longitudes and latitudes.
+#' The defaults follow the units of the data. `s` is the residual standard deviation of least squares, and `D` the
+#' largest distance between sites, which is in kilometres for longitudes and latitudes.
 #'
 #' | Parameter | Default | Other forms |
 #' |---|---|---|
@@ -52,21 +53,20 @@
 #' `c(shape = , rate = )` is a gamma prior on the decay, or on the inverse of a variance.
 #'
 #' @section Computation:
-#' The fields and coefficients are integrated out exactly, at the cost of one Cholesky factor of the sites, or knots, for
-#' each step. `"laplace"` finds the mode of the hyperparameters and weighs 32 to 400 points around it,
-#' or 2,000 in a small model whose posterior is far from normal. It draws no random numbers.
-#' `diagnostics$efficiency` is the points' effective share; a low one means that the tails are roughly measured.
-#' `"mcmc"` is an independence sampler that starts from the same approximation and tunes it in warm-up. It takes
-#' about ten times as long, and an interrupt keeps no draws. Beyond a few hundred sites use `"gpp"`; more than 4,000
-#' sites, or knots, are refused.
+#' The fields and coefficients are integrated out exactly, at the cost of one Cholesky factor of the sites, or knots,
+#' for each step. `"laplace"` finds the mode of the hyperparameters and weighs 32 to 400 points around it, or 2,000 in a
+#' small model whose posterior is far from normal. It draws no random numbers. `diagnostics$efficiency` is the points'
+#' effective share; a low one means that the tails are roughly measured. `"mcmc"` is an independence sampler that starts
+#' from the same approximation and tunes it in warm-up. It takes about ten times as long, and an interrupt keeps no
+#' draws. Beyond a few hundred sites use `"gpp"`; more than 4,000 sites, or knots, are refused.
 #'
 #' @param formula A formula with the response and fixed effects. The response may be `NA`; covariates may not.
 #' @param data A data frame or sf points, with a row for each site and time, in any order. Rows with the same
 #'   coordinates belong to one site.
 #' @param time Text: the column of times, as numbers, dates or an ordered factor; by default `time` or `date`. Except in
 #'   `"gp"`, they must lie on a regular grid, in which steps may be absent.
-#' @param coords Text or a formula such as `~ x + y`: the columns of coordinates, unless `data` is sf. By default `x` and
-#'   `y`, or the longitude and latitude.
+#' @param coords Text or a formula such as `~ x + y`: the columns of coordinates, unless `data` is sf. By default `x`
+#'   and `y`, or the longitude and latitude.
 #' @param longlat `TRUE` if the coordinates are degrees. By default their coordinate system or names decide.
 #' @param model Text: the model; see Details.
 #' @param ... Options of the model, by name.
@@ -134,7 +134,8 @@ station_rows <- function(input, transform, regular, repeats = FALSE) {
 check_station_memory <- function(values, advice) {
   limit <- options_in_force$memory.limit %||% machine_memory()
   if (8e-9 * values > limit) {
-    abort("limit", "This needs about ", signif(8e-9 * values, 2L), " GB, and the limit is ", signif(limit, 2L), ". ", advice)
+    sizes <- signif(c(8e-9 * values, limit), 2L)
+    abort("limit", "This needs about ", sizes[1L], " GB, and the limit is ", sizes[2L], " GB. ", advice)
   }
 }
 
@@ -157,7 +158,10 @@ finish_station_fit <- function(class, fields, model, moments, input, title) {
   fields$.notes <- c(fields$.notes, sprintf("PMCC: %.2f (fit %.2f, penalty %.2f)", sum(pmcc), pmcc[1L], pmcc[2L]))
   fields$summary.fitted.values <- station_summary(moments, "response", model$transform, c(0.025, 0.5, 0.975))
   fields[c("formula", ".model")] <- list(model$formula, model)
-  sizes <- sprintf("%d observations at %d sites and %d times", sum(seen), nrow(model$stations$points$xy), length(unique(model$stations$period)))
+  sizes <- sprintf(
+    "%d observations at %d sites and %d times", sum(seen), nrow(model$stations$points$xy),
+    length(unique(model$stations$period))
+  )
   scale <- if (model$transform != "none") paste0(", on the ", model$transform, " scale")
   new_fit(class, fields, input$call, c(title, paste0(sizes, scale)), input$started)
 }

@@ -4,7 +4,8 @@
 # hyperparameter, and `likelihood(values)`. That returns the engine's `log.determinant` and `products` for each column,
 # and the `centre` of the coefficients whose trend it took off the response.
 
-# The `log` posterior at columns of `theta`, and the coefficients' conditional `mean` and the `roots` of their covariance.
+# The `log` posterior at columns of `theta`, and the coefficients' conditional `mean` and the `roots` of their
+# covariance.
 station_density <- function(problem, theta, cell) {
   values <- station_values(problem$parameters, theta, cell)
   parts <- problem$likelihood(values)
@@ -39,7 +40,7 @@ station_start <- function(problem, cell) {
   for (k in seq_along(free)) theta[k, ] <- free[[k]]$theta(problem$starts[names(free)[k], ])
   log <- station_density(problem, theta, cell)$log
   if (!any(is.finite(log))) {
-    abort("numerical", "The covariance cannot be factored at any start. Check `fixed`, or use the exponential covariance.")
+    abort("numerical", "The covariance cannot be factored at any start. Check `fixed`, or change `covariance`.")
   }
   theta[, which.max(log)]
 }
@@ -73,7 +74,8 @@ climb_posterior <- function(f, start) {
     pmin(-(f(theta + diag(0.002 * unit, d)) - last$value) / (0.002 * unit), 1e12)
   }
   control <- list(rel.tol = min(1e-3 / abs(first$value), 1e-5), iter.max = 200L, eval.max = 400L)
-  found <- stats::nlminb(start, loss, slope, scale = 1 / unit, control = control, lower = start - 20, upper = start + 20)
+  low <- start - 20
+  found <- stats::nlminb(start, loss, slope, scale = 1 / unit, control = control, lower = low, upper = low + 40)
   list(mode = found$par, unit = unit)
 }
 

@@ -19,9 +19,9 @@
 #' @param x A fit from [lagom_stations()].
 #' @param type Text: the picture to draw.
 #' @param ... Options of the picture, by name:
-#'   * `newdata`: rows to predict, as in [predict.lagom_stations()]. A surface is by default a grid over the sites, which
-#'     serves if the covariates are only coordinates and time. Series are by default the fitted rows; any response in
-#'     `newdata` is drawn too.
+#'   * `newdata`: rows to predict, as in [predict.lagom_stations()]. A surface is by default a grid over the sites,
+#'     which serves if the covariates are only coordinates and time. Series are by default the fitted rows; any response
+#'     in `newdata` is drawn too.
 #'   * `times`: the times to map; by default the last.
 #'   * `sites`: numbers, the places to draw, in order of appearance; by default the first four.
 #'   * `scores`: a table from [lagom_scores()].
@@ -56,12 +56,16 @@ station_surface_figure <- function(fit, newdata = NULL, times = NULL) {
   targets <- station_newdata(model, newdata)
   when <- as_labels(newdata[[model$stations$time]])
   times <- if (is.null(times)) when[which.max(targets$period)] else as_labels(times)
-  if (!length(times) %in% 1:4 || !all(times %in% when)) abort("argument", "`times` must be one to four times of `newdata`.")
+  if (!length(times) %in% 1:4 || !all(times %in% when)) {
+    abort("argument", "`times` must be one to four times of `newdata`.")
+  }
   predicted <- stats::predict(fit, newdata)
   panels <- expand.grid(what = c("mean", "sd"), time = times, stringsAsFactors = FALSE)
   values <- Map(function(what, time) {
     rows <- which(when == time)
-    if (anyDuplicated(targets$place[rows])) abort("argument", "`newdata` repeats a place at ", time, ". Give one segment.")
+    if (anyDuplicated(targets$place[rows])) {
+      abort("argument", "`newdata` repeats a place at ", time, ". Give one segment.")
+    }
     replace(rep(NA_real_, nrow(targets$places$xy)), targets$place[rows], predicted[[what]][rows])
   }, panels$what, panels$time)
   names(values) <- paste0(c("Mean, ", "Standard deviation, "), panels$time)
@@ -71,8 +75,11 @@ station_surface_figure <- function(fit, newdata = NULL, times = NULL) {
 station_grid <- function(model, times) {
   stations <- model$stations
   grid <- as.data.frame(covering_grid(stations$points)$xy)
-  lacking <- setdiff(all.vars(model$formula[[3L]]), c(stations$points$columns, stations$time, ls(environment(model$formula))))
-  if (length(lacking)) abort("argument", "A surface needs `", lacking[1L], "` everywhere. Give a grid with it as `newdata`.")
+  known <- c(stations$points$columns, stations$time, ls(environment(model$formula)))
+  lacking <- setdiff(all.vars(model$formula[[3L]]), known)
+  if (length(lacking)) {
+    abort("argument", "A surface needs `", lacking[1L], "` everywhere. Give a grid with it as `newdata`.")
+  }
   rows <- grid[rep(seq_len(nrow(grid)), length(times)), , drop = FALSE]
   rows[[stations$time]] <- rep(times, each = nrow(grid))
   if (is.null(model$segments$column)) return(rows)
@@ -95,28 +102,38 @@ station_series_figure <- function(fit, newdata = NULL, sites = NULL) {
   seen <- if (is.null(newdata)) model$y else if (answered) held_out_response(fit, newdata)
   when <- if (is.null(newdata)) model$stations$times[targets$period] else newdata[[model$stations$time]]
   at <- if (is_text(when)) targets$period else as.double(when)
-  ticks <- if (is_text(when)) when[!duplicated(at)][unique(round(seq(1, length(unique(at)), length.out = 4L)))] else pretty(when, 4L)
-  axis <- list(at = if (is_text(when)) at[match(ticks, when)] else as.double(ticks), labels = attr(ticks, "labels") %||% format(ticks, trim = TRUE))
   new_chart(lapply(sites, function(site) {
     rows <- which(targets$place == site)
     rows <- rows[order(at[rows])]
     panel <- paste0(site, ": ", toString(signif(targets$places$xy[site, ], 4L)))
+    own <- predicted[rows, ]
     known <- rows[!is.na(seen[rows])]
     list(
-      marks(panel, "band", "predicted", at[rows], lower = predicted[rows, "0.025quant"], upper = predicted[rows, "0.975quant"]),
-      marks(panel, "line", "predicted", at[rows], predicted[rows, "0.5quant"]),
+      marks(panel, "band", "predicted", at[rows], lower = own[["0.025quant"]], upper = own[["0.975quant"]]),
+      marks(panel, "line", "predicted", at[rows], own[["0.5quant"]]),
       if (length(known)) marks(panel, "point", "observed", at[known], seen[known])
     )
-  }), model$stations$time, model$response, shared = TRUE, axis = axis)
+  }), model$stations$time, model$response, shared = TRUE, axis = series_axis(when, at))
+}
+
+series_axis <- function(when, at) {
+  if (is_text(when)) {
+    ticks <- unique(stats::quantile(at, 0:3 / 3, names = FALSE, type = 1L))
+    return(list(at = ticks, labels = as_labels(when[match(ticks, at)])))
+  }
+  ticks <- pretty(when, 4L)
+  list(at = as.double(ticks), labels = attr(ticks, "labels") %||% format(ticks, trim = TRUE))
 }
 
 station_marginals_figure <- function(fit) {
   densities <- c(fit$marginals.fixed, fit$marginals.hyperpar)
-  new_chart(Map(function(name, xy) marks(name, "line", "", xy[, 1L], xy[, 2L]), names(densities), densities), ylab = "Density")
+  curve <- function(name, xy) marks(name, "line", "", xy[, 1L], xy[, 2L])
+  new_chart(Map(curve, names(densities), densities), ylab = "Density")
 }
 
 basis_curves_figure <- function(fit) {
-  new_chart(lapply(colnames(fit$basis), function(name) marks(name, "line", "", seq_len(nrow(fit$basis)), fit$basis[, name])), "Step")
+  basis <- fit$basis
+  new_chart(list(marks(colnames(basis)[col(basis)], "line", "", row(basis), basis)), "Step")
 }
 
 basis_variogram_figure <- function(fit) {

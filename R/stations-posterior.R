@@ -139,7 +139,8 @@ mcmc_stations <- function(problem, proposals, settings) {
   tried <- independent_proposals(problem, proposals, settings$chains * length)
   chains <- apply(matrix(seq_along(tried$log), length), 2L, function(own) own[independence_chain(tried$log[own])])
   kept <- c(chains[seq(length - settings$iter + settings$thin, length, by = settings$thin), ])
-  beta <- vapply(kept, function(k) c(tried$mean[, k] + tried$roots[[k]] %*% stats::rnorm(nrow(tried$mean))), tried$mean[, 1L])
+  draw <- function(k) c(tried$mean[, k] + tried$roots[[k]] %*% stats::rnorm(nrow(tried$mean)))
+  beta <- vapply(kept, draw, tried$mean[, 1L])
   run <- list(
     kept = rep(length(kept) / settings$chains, settings$chains), iter = settings$iter, settings = settings,
     acceptance = c(hyperparameters = mean(diff(chains) != 0L))
@@ -167,7 +168,11 @@ prediction_points <- function(problem, theta, cell) {
 # Returns the result `fields`, the `mode`, and the draws `theta` and `cell`. `settings` are those of a sampler, if any.
 station_posterior <- function(problem, count, settings = NULL) {
   proposals <- station_proposals(problem)
-  out <- if (is.null(settings)) laplace_stations(problem, proposals, count) else mcmc_stations(problem, proposals, settings)
+  out <- if (is.null(settings)) {
+    laplace_stations(problem, proposals, count)
+  } else {
+    mcmc_stations(problem, proposals, settings)
+  }
   best <- proposals[[which.max(vapply(proposals, `[[`, 0, "share"))]]
   out$mode <- station_density(problem, cbind(best$mode), best$cell)
   held <- setdiff(problem$parameters$names, problem$parameters$varying)

@@ -15,7 +15,8 @@
 #' @param newdata A data frame or sf points, with coordinates, time, covariates and any segment. By default, the fitted
 #'   rows.
 #' @param type Text: `"response"` for the value without noise, on the response's scale; `"link"` for the same on the
-#'   model's scale; `"observation"` for a new measurement; or `"imputed"` for the fitted rows' responses, gaps filled in.
+#'   model's scale; `"observation"` for a new measurement; or `"imputed"` for the fitted rows' responses, gaps filled
+#'   in.
 #' @param draws A whole number: return this many joint draws instead of a summary.
 #' @param quantiles Numbers between 0 and 1: the quantiles of the summary.
 #' @param aggregate A function, such as `mean`, that reduces one place's values in one segment, in order of time, to a
@@ -49,7 +50,9 @@ predict.lagom_stations <- function(object, newdata = NULL, type = c("response", 
   model <- object$.model
   targets <- site_field_targets(model, newdata)
   if (!is.null(aggregate)) return(aggregate_stations(model, targets, type, aggregate, draws, quantiles))
-  if (is.null(draws)) return(station_summary(site_field_moments(model, targets), type, model$transform, quantiles, model$y))
+  if (is.null(draws)) {
+    return(station_summary(site_field_moments(model, targets), type, model$transform, quantiles, model$y))
+  }
   check_station_memory(3 * draws * length(targets$place), "Ask for fewer `draws` or rows, or use `aggregate`.")
   site_field_draws(model, targets, type, draws, joint = TRUE)
 }
@@ -72,7 +75,7 @@ station_type <- function(type, newdata) {
 station_newdata <- function(model, newdata) {
   stations <- model$stations
   if (is.null(newdata)) {
-    return(list(places = stations$points, place = stations$site, period = stations$period, x = model$x, offset = model$offset))
+    return(c(list(places = stations$points, place = stations$site), stations["period"], model[c("x", "offset")]))
   }
   if (!NROW(newdata)) abort("data", "`newdata` has no rows.")
   places <- distinct_sites(new_points(newdata, stations$points))
@@ -179,7 +182,9 @@ site_field_draws <- function(model, targets, type, count, joint, reduce = identi
   batches <- split(seq_len(count), list(point, batch), drop = TRUE)
   parts <- lapply(unname(batches), function(columns) {
     k <- point[columns[1L]]
-    x <- site_field_task("stations/draws", model, targets, points, k, draws = length(columns), seed = draw_seed(), joint = joint)
+    x <- site_field_task(
+      "stations/draws", model, targets, points, k, draws = length(columns), seed = draw_seed(), joint = joint
+    )
     x <- x + targets$offset
     if (type %in% c("observation", "imputed")) x <- x + stats::rnorm(length(x), sd = sqrt(points$values["nugget", k]))
     if (type != "link") x[] <- station_transforms[[model$transform]][[2L]](x)
@@ -196,7 +201,9 @@ aggregate_stations <- function(model, targets, type, aggregate, draws, quantiles
   groups <- unname(split(ordered, match(key, unique(key))[ordered]))
   one <- function(values) {
     value <- aggregate(values)
-    if (!is_one_number(value)) abort("argument", "`aggregate` must return one finite number for each place and segment.")
+    if (!is_one_number(value)) {
+      abort("argument", "`aggregate` must return one finite number for each place and segment.")
+    }
     value
   }
   reduce <- function(x) do.call(rbind, lapply(groups, function(rows) apply(x[rows, , drop = FALSE], 2L, one)))

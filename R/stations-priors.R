@@ -53,7 +53,9 @@ check_station_values <- function(values, name, zero) {
   kind <- station_kind(name)
   valid <- function(x) if (kind == "rho") abs(x) < 1 else x > 0 | (x == 0 & kind %in% zero)
   if (!is.numeric(values) || !length(values) || !all(is.finite(values) & valid(values))) {
-    abort("argument", "`fixed$", name, "` must hold numbers ", if (kind == "rho") "between -1 and 1." else "above zero.")
+    abort(
+      "argument", "`fixed$", name, "` must hold numbers ", if (kind == "rho") "between -1 and 1." else "above zero."
+    )
   }
 }
 
@@ -87,7 +89,8 @@ station_parameters <- function(defaults, prior, fixed, zero = NULL) {
     station_prior_forms[[prior_form(numbers)]](numbers, station_kind(name))
   })
   grid <- if (length(held)) t(expand.grid(held)) else matrix(0, 0L, 1L)
-  list(names = names(defaults), free = scales, grid = grid, varying = setdiff(names(defaults), names(held)[lengths(held) == 1L]))
+  varying <- setdiff(names(defaults), names(held)[lengths(held) == 1L])
+  list(names = names(defaults), free = scales, grid = grid, varying = varying)
 }
 
 # The hyperparameters on their own scales, for columns of `theta` in the given columns of the grid.
@@ -112,6 +115,12 @@ orthogonalising <- function(x) {
     abort("data", "The observed rows cannot separate ", enumerate(lost), " from the other effects. Remove it.")
   }
   `rownames<-`(backsolve(qr.R(parts), diag(sqrt(nrow(x)), ncol(x))), colnames(x))
+}
+
+# Square blocks down a diagonal. Loading Matrix for this would take longer than a small fit.
+stacked_blocks <- function(blocks) {
+  block <- rep(seq_along(blocks), vapply(blocks, nrow, 0L))
+  replace(diag(0, length(block)), outer(block, block, "=="), unlist(blocks))
 }
 
 # The prior of the orthogonal coefficients. The last few, the `levels`, have a normal prior of their own.

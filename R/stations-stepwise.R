@@ -4,7 +4,8 @@
 station_regressions <- function(panel, basis, weights = 1) {
   size <- ncol(basis)
   seen <- !is.na(panel)
-  squares <- seen %*% (weights * basis[, rep(seq_len(size), size), drop = FALSE] * basis[, rep(seq_len(size), each = size)])
+  pairs <- basis[, rep(seq_len(size), size), drop = FALSE] * basis[, rep(seq_len(size), each = size)]
+  squares <- seen %*% (weights * pairs)
   pulls <- replace(panel, !seen, 0) %*% (weights * basis)
   solved <- vapply(seq_len(nrow(panel)), function(i) {
     own <- matrix(squares[i, ], size)
@@ -24,7 +25,7 @@ choose_field_covariates <- function(model, data, select) {
   if (isFALSE(select)) return(list(columns = rep(list(seq_len(ncol(x))), length(fields))))
   terms <- `environment<-`(model$recipe$terms %||% stats::terms(~1), environment(model$formula))
   labels <- attr(terms, "term.labels")
-  term <- if (length(labels)) attr(stats::model.matrix(terms, as.data.frame(data), model$recipe$contrasts), "assign") else 0L
+  term <- attr(stats::model.matrix(terms, as.data.frame(data), model$recipe$contrasts), "assign")
   columns <- function(kept) which(term %in% c(0L, kept))
   if (!isTRUE(select)) {
     check_station_list(if (length(select)) select else NA, "select", fields)
@@ -46,7 +47,10 @@ selected_terms <- function(formula, labels, field) {
   terms <- if (inherits(formula, "formula") && length(formula) == 2L) stats::terms(formula)
   kept <- if (isTRUE(attr(terms, "intercept") == 1L)) match(key(attr(terms, "term.labels")), key(labels)) else NA
   if (anyNA(kept)) {
-    abort("argument", "`select$", field, "` must be a formula such as `~ 1`, with terms among: ", enumerate(labels, 10L), ".")
+    abort(
+      "argument", "`select$", field, "` must be a formula such as `~ 1`, with terms among: ",
+      enumerate(labels, 10L), "."
+    )
   }
   kept
 }
@@ -95,12 +99,16 @@ stepwise_fitter <- function(model) {
   fields <- c("residual", colnames(model$basis))
   function(own, weights) {
     alpha <- regress_coefficients(model, own)
-    parts <- Map(function(times, rest) rbind(weights %*% times, rest), by_time, tally(own - basis_means(model, model$covariates, alpha)))
+    by_field <- tally(own - basis_means(model, model$covariates, alpha))
+    parts <- Map(function(times, rest) rbind(weights %*% times, rest), by_time, by_field)
     gamma <- parts$sum / parts$count
-    theta <- vapply(seq_along(fields), function(j) exponential_variogram(distance, gamma[j, ], parts$count[j, ], model$nugget), numeric(3L))
+    fitted <- function(j) exponential_variogram(distance, gamma[j, ], parts$count[j, ], model$nugget)
+    theta <- vapply(seq_along(fields), fitted, numeric(3L))
     list(
       alpha = alpha, theta = stats::setNames(c(theta), paste0(c("nugget.", "sill.", "decay."), rep(fields, each = 3L))),
-      variograms = list2DF(list(field = rep(fields, length(bins)), distance = distance[col(gamma)], gamma = c(gamma), pairs = c(parts$count)))
+      variograms = list2DF(list(
+        field = fields[row(gamma)], distance = distance[col(gamma)], gamma = c(gamma), pairs = c(parts$count)
+      ))
     )
   }
 }
@@ -125,7 +133,8 @@ exponential_variogram <- function(distance, gamma, count, nugget) {
     }
     c(floor, sill, exp(log_decay), sum(weights * (gamma - floor - sill * shape)^2))
   }
-  given(stats::optimize(function(x) given(x)[4L], log(c(0.25 / max(distance), 3 / min(distance))), tol = 1e-3)$minimum)[1:3]
+  bounds <- log(c(0.25 / max(distance), 3 / min(distance)))
+  given(stats::optimize(function(x) given(x)[4L], bounds, tol = 1e-3)$minimum)[1:3]
 }
 
 # The result fields of the stepwise fit, with the covariance of a circular block bootstrap.
@@ -146,5 +155,6 @@ bootstrap_steps <- function(model, steps, first, count, block) {
   free <- model$nugget | station_kind(names(first$theta)) != "nugget"
   covariance <- stats::cov(t(estimates[c(!logical(length(first$alpha)), free), ]))
   facts <- list(method = "stepwise least squares", converged = TRUE, bootstrap = count, block = block)
-  c(estimated_result(first$alpha, first$theta[free], covariance, facts, first$theta[free] > 0), list(mode = first$theta))
+  theta <- first$theta[free]
+  c(estimated_result(first$alpha, theta, covariance, facts, theta > 0), list(mode = first$theta))
 }

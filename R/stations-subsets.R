@@ -14,15 +14,16 @@ predict.lagom_basis <- function(object, newdata = NULL, type = c("response", "li
   check_flag(leave.out, "leave.out")
   quantiles <- check_quantiles(quantiles)
   model <- object$.model
-  moments <- (if (leave.out) left_out_moments else subset_moments)(model, station_newdata(model, newdata), neighbours, window, centre)
+  predictor <- if (leave.out) left_out_moments else subset_moments
+  moments <- predictor(model, station_newdata(model, newdata), neighbours, window, centre)
   back <- station_transforms[[if (type == "link") "none" else model$transform]][[2L]]
   cbind(station_summary(moments, type, model$transform, quantiles, model$y), baseline = back(moments$baseline))
 }
 
 # Like site_field_moments(), with the `baseline` that the mean alone gives.
 subset_moments <- function(model, targets, neighbours, window, centre) {
-  count <- nrow(model$panel)
-  check_station_memory(3 * count * nrow(targets$places$xy) * ncol(model$basis) + 4 * max(targets$period) * ncol(model$basis), "Predict fewer places or times at once.")
+  size <- 3 * nrow(model$panel) * nrow(targets$places$xy) + 4 * max(targets$period)
+  check_station_memory(size * ncol(model$basis), "Predict fewer places or times at once.")
   basis <- extended_basis(model, max(targets$period))
   means <- basis_means(model, model$covariates, model$alpha)
   own <- basis_means(model, targets$x, model$alpha)
@@ -75,7 +76,8 @@ left_out_moments <- function(model, targets, neighbours, window, centre) {
     )
     subset_moments(if (station) without_station(model, station) else model, own, neighbours, window, centre)
   }, groups, as.integer(names(groups)))
-  gather <- function(name) unlist(lapply(parts, `[[`, name), use.names = FALSE)[order(unlist(groups, use.names = FALSE))]
+  at <- order(unlist(groups, use.names = FALSE))
+  gather <- function(name) unlist(lapply(parts, `[[`, name), use.names = FALSE)[at]
   c(lapply(stats::setNames(nm = c("mean", "variance", "baseline")), gather), list(nugget = model$theta[[1L]]))
 }
 
@@ -91,7 +93,8 @@ without_station <- function(model, station) {
 #' @rdname station_basis
 #' @method lagom_scores lagom_basis
 #' @export
-lagom_scores.lagom_basis <- function(object, observed, point = c("median", "mean"), level = 0.95, by = NULL,
+lagom_scores.lagom_basis <- function(object, observed, # nolint: object_name_linter.
+                                     point = c("median", "mean"), level = 0.95, by = NULL,
                                      neighbours = Inf, window = Inf, ...) {
   if (missing(observed)) abort("argument", "`observed` must give the held-out rows.")
   if (!is.numeric(neighbours) || !is.numeric(window) || !length(neighbours) || !length(window)) {

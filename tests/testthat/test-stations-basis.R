@@ -46,7 +46,9 @@ test_that("every kind of subset gives the best linear predictor", {
   }
   alone <- predict(fit, rows, neighbours = 0)
   expect_near(c(alone$mean, alone$baseline, alone$sd^2), c(trend, trend, diag(dense$signal)), 1e-6)
-  spreads <- mapply(function(m, l) predict(fit, rows, neighbours = m, window = l)$sd, c(0, 2, 2, 5, Inf), c(0, 0, 3, 3, Inf))
+  spreads <- mapply(
+    function(m, l) predict(fit, rows, neighbours = m, window = l)$sd, c(0, 2, 2, 5, Inf), c(0, 0, 3, 3, Inf)
+  )
   expect_lt(max(diff(t(spreads))), 1e-8)
 })
 
@@ -83,7 +85,9 @@ test_that("the stepwise fit is its regressions, and selects by their BIC", {
   many <- merge(data.frame(x = runif(40), y = runif(40), h = runif(40), region = gl(2, 20)), data.frame(time = 1:240))
   noise <- t(chol(exp(-4 * as.matrix(dist(many[1:40, 1:2]))) + diag(0.3, 40))) %*% matrix(rnorm(9600), 40)
   many$z <- 5 * many$h * (many$region == 2) + 3 * many$x * sinpi(many$time / 3) + c(noise)
-  fit <- fit_basis(formula = z ~ (x + y + h) * region, data = many, method = "stepwise", trends = 0, select = TRUE, bootstrap = 30)
+  fit <- fit_basis(
+    formula = z ~ (x + y + h) * region, data = many, method = "stepwise", trends = 0, select = TRUE, bootstrap = 30
+  )
   own <- lm(t(matrix(many$z, 40)) ~ sinpi(1:240 / 3) + cospi(1:240 / 3))
   expect_near(fit$station.coefficients, t(coef(own)), 1e-9)
   expect_equal(nrow(fit$bic), 35)

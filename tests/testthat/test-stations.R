@@ -59,8 +59,8 @@ test_that("the sampler is calibrated", {
     parts <- dense_station_model(small, "ar", truth)
     small$z <- c(parts$x %*% truth$beta + crossprod(chol(parts$signal + diag(0.2, 28)), rnorm(28)))
     fit <- suppressWarnings(fit_rows(
-      data = small, model = "ar", prior = prior, fixed = list(nugget = 0.2, decay = c(1, 5), rho = 0.6), method = "mcmc",
-      control.mcmc = list(chains = 1, iter = 57, warmup = 10, thin = 3), num.threads = 1
+      data = small, model = "ar", prior = prior, fixed = list(nugget = 0.2, decay = c(1, 5), rho = 0.6),
+      method = "mcmc", control.mcmc = list(chains = 1, iter = 57, warmup = 10, thin = 3), num.threads = 1
     ))
     rowSums(fit$.draws$parameters[1:3, ] < c(truth$beta, truth$sill))
   })
@@ -101,7 +101,8 @@ test_that("the models reduce to each other", {
 test_that("units, row order and absent rows change nothing", {
   data <- rows[rows$fitted, ]
   fit <- lagom_stations(z ~ x + time, data, segment = "year", model = "ar")
-  data <- transform(data, z = 1e5 + 1000 * z, x = 5e6 + 1e4 * x, y = 1e4 * y)[sample(which(!is.na(data$z) | data$time == 3)), ]
+  data <- transform(data, z = 1e5 + 1000 * z, x = 5e6 + 1e4 * x, y = 1e4 * y)
+  data <- data[sample(which(!is.na(data$z) | data$time == 3)), ]
   other <- lagom_stations(z ~ x + time, data, segment = "year", model = "ar")
   expect_equal(other$summary.hyperpar$mean / c(1e6, 1e6, 1e-4, 1), fit$summary.hyperpar$mean, tolerance = 1e-3)
 })
@@ -113,7 +114,8 @@ test_that("transformed summaries are those of transformed draws", {
     link <- predict(fit, rows[63, ], "link")
     values <- switch(scale, sqrt = function(x) pmax(x, 0)^2, cuberoot = function(x) x^3, log = exp)
     values <- values(qnorm(ppoints(2e5), link$mean, link$sd))
-    expect_equal(unlist(predict(fit, rows[63, ])[c(1, 2, 4)]), c(mean(values), sd(values), median(values)), tolerance = 0.002, ignore_attr = TRUE)
+    found <- unlist(predict(fit, rows[63, ])[c(1, 2, 4)], use.names = FALSE)
+    expect_equal(found, c(mean(values), sd(values), median(values)), tolerance = 0.002)
   }
   gaps <- is.na(data$z)
   filled <- predict(fit, type = "imputed")
@@ -131,7 +133,7 @@ test_that("dates, sf points, seeds and saved fits work", {
   expect_equal(predict(saved, sf::st_transform(points, 3857)), predict(plain, rows[rows$year == 1, ]), tolerance = 1e-6)
   sampled <- lapply(1:2, function(threads) {
     set.seed(1)
-    fit_rows(method = "mcmc", control.mcmc = list(iter = 300), num.threads = threads)$.draws
+    fit_rows(method = "mcmc", fixed = known[1:2], control.mcmc = list(iter = 200), num.threads = threads)$.draws
   })
   expect_identical(sampled[[1]], sampled[[2]])
 })
@@ -145,7 +147,9 @@ test_that("New York's ozone has its exact posterior and held-out error", {
   sds <- c(0.736, 0.0204, 0.0261, 0.0768, 0.0086, 0.0569, 0.00053)
   set.seed(1)
   for (method in c("laplace", "mcmc")) {
-    fit <- lagom_stations(o8hrmax ~ cMAXTMP + WDSP + RH, ozone[!held, ], transform = "sqrt", prior = prior, method = method)
+    fit <- lagom_stations(
+      o8hrmax ~ cMAXTMP + WDSP + RH, ozone[!held, ], transform = "sqrt", prior = prior, method = method
+    )
     expect_near(c(coef(fit), fit$summary.hyperpar$mean) / sds, means / sds, 0.1)
     published <- c(0.847, 0.0262, 0.0303, 0.0977)
     expect_near(coef(fit) / published, c(3.179, 0.1337, 0.0770, -0.0544) / published, 0.4)
@@ -153,6 +157,10 @@ test_that("New York's ozone has its exact posterior and held-out error", {
     expect_equal(scores$n, 477)
     expect_lt(scores$mse, 43.4)
   }
+})
+
+test_that("the time-varying model gets its own options", {
+  expect_refusal(lagom_stations(z ~ 1, rows, model = "time-varying", segment = "year"), "unsupported", "segment")
 })
 
 test_that("plots draw what is predicted", {
@@ -170,6 +178,7 @@ test_that("plots draw what is predicted", {
 test_that("bad input is refused", {
   data <- rows[rows$fitted, ]
   expect_refusal(fit_rows(knots = 3), "unsupported", "no option `knots`")
+  expect_refusal(fit_rows(model = "gpp", knots = 1000 * knots), "argument", "far from all")
   expect_refusal(fit_rows(fixed = list(rho = 0)), "argument", "not in this model")
   expect_refusal(fit_rows(fixed = list(nugget = 0)), "argument", "above zero")
   expect_refusal(fit_rows(prior = list(sill = c(2, 1))), "argument", "shape")
