@@ -1,5 +1,6 @@
 # Maps and dense precisions for the directional, DAGAR and SAR terms.
 
+# nolint start: object_usage_linter.
 # A 4 by 3 lattice with jittered centres and one diagonal, and its rows in another order than its areas.
 skew_map <- function() {
   set.seed(9)
@@ -25,3 +26,4 @@ sar_of <- function(w, rho) crossprod(diag(nrow(w)) - rho * w)
 expect_precision <- function(formula, d, q, ...) {
   expect_exact(known_noise(formula, d, ...), dense_posterior(d$y, incidence(d$i, nrow(q)), q))
 }
+# nolint end
