@@ -56,8 +56,6 @@ against_truth <- function(fit, sill) {
   )
 }
 
-# show_table() comes from common.R, which the linter does not see.
-# nolint start: object_usage_linter.
 scale_test <- function() {
   rows <- simulate_stations("gpp", settings$side, settings$days, 0.5)
   seconds <- system.time(fit <- fit_design(rows, "gpp"))
@@ -142,7 +140,6 @@ rainfall_study <- function() {
     ))
   }
 }
-# nolint end
 
 parts <- list(scale = scale_test, simulation = simulation_study, times = small_times)
 if (length(settings$data)) parts <- c(parts, ozone = ozone_study, rainfall = rainfall_study)
