@@ -8,7 +8,7 @@ dense_priors <- function(term, model, info, index, context) {
   if (!nugget && !is.null(options[["prior.nugget"]])) {
     abort("argument", "In ", term$label, ": `prior.nugget` needs `nugget = TRUE`.")
   }
-  given <- Filter(length, options[intersect(paste0("prior.", c("range", "time.range", "sigma", "nugget")), names(options))])
+  given <- Filter(length, options[names(options) %in% paste0("prior.", c("range", "time.range", "sigma", "nugget"))])
   given <- Map(tail_statement, given, names(given))
   range <- function(name, extent, start) c(given[[name]] %||% c(extent / 20, 0.05), start)
   weights <- term_weights(term, index, context)
@@ -16,7 +16,9 @@ dense_priors <- function(term, model, info, index, context) {
   scales <- vapply(sort(unique(parts)), function(part) {
     sqrt(effect_variance(list(index = replace(index, parts != part, NA), weights = weights), context))
   }, 0)
-  deviations <- function(name, share) vapply(scales, function(s) c(given[[name]] %||% c(3 * s, 0.05), share * s), numeric(3L))
+  deviations <- function(name, share) {
+    vapply(scales, function(s) c(given[[name]] %||% c(3 * s, 0.05), share * s), numeric(3L))
+  }
   diameter <- site_diameter(info$points)
   reach <- if (dense_covariance(term) %in% c("matern", "spherical")) 0.35 else 0.15
   priors <- list(
@@ -35,8 +37,8 @@ anisotropy_stretch <- function(anisotropy, label) {
   if (isTRUE(anisotropy)) return(c(NA_real_, NA_real_))
   if (!is.numeric(anisotropy) || length(anisotropy) != 2L || !all(is.finite(anisotropy), anisotropy[2L] >= 1)) {
     abort(
-      "argument", "In ", label, ": `anisotropy` must be TRUE, FALSE, or the bearing of the longest range and its ratio ",
-      "to the shortest, such as c(45, 2)."
+      "argument", "In ", label, ": `anisotropy` must be TRUE, FALSE, or the bearing of the longest range and its ",
+      "ratio to the shortest, such as c(45, 2)."
     )
   }
   log(anisotropy[2L]) * c(-cospi(anisotropy[1L] / 90), sinpi(anisotropy[1L] / 90))

@@ -8,7 +8,7 @@ dense_levels <- function(term, options, context) {
   model <- describe_model(term)$name
   refused <- intersect(c("values", "n"), names(options))
   if (length(refused)) {
-    abort("unsupported", "In ", term$label, ": `", refused[1L], "` is not an option here. Use predict() for new points.")
+    abort("unsupported", "In ", term$label, ": `", refused[1L], "` is not an option here. Predict new points.")
   }
   sites <- term_sites(term, context)
   if (nrow(sites$points$xy) < 2L) abort("data", "In ", term$label, ": every row is at one place, so there is no field.")
@@ -122,6 +122,22 @@ points_apart <- function(rows) {
     if (!is.null(fitted)) rows$extended$terms[[k]]$options$dense$joint <- fitted
   }
   rows
+}
+
+# As predictor_marginals(), from only as many points of the hyperparameters as a map needs.
+rough_marginals <- function(fit, rows) {
+  if (is_sampled(fit)) {
+    return(with_own_seed(1L, predictor_draws(fit, min(summary_draws(fit), 500L), points_apart(rows))))
+  }
+  posterior <- fit$.posterior
+  count <- length(posterior$weights)
+  if (count <= 16L) return(predictor_marginals(fit, rows))
+  times <- tabulate(findInterval((1:16 - 0.5) / 16, cumsum(posterior$weights)) + 1L, count)
+  keep <- function(x) matrix(x, ncol = count)[, times > 0L, drop = FALSE]
+  moments <- c("mean", "sd")
+  for (part in c("nodes", "predictors")) posterior[[part]][moments] <- lapply(posterior[[part]][moments], keep)
+  posterior[c("theta", "weights")] <- list(keep(posterior$theta), times[times > 0L] / 16)
+  predictor_marginals(replace(fit, ".posterior", list(posterior)), rows)
 }
 
 check_dense_rows <- function(rows) {

@@ -24,6 +24,7 @@
 #' | `iid2d` to `iid5d`, `iidkd` | `W %x% I`, see below | off | jointly Wishart |
 #' | `z` | `Z u`, where `u` has precision `tau C` | off | `prec` |
 #' | `matern` | a field on coordinates; see [matern] | off | `range`, `sigma`: chosen from the data |
+#' | `gp`, `gneiting`, `advective`, `lmc` | dense; see [gaussian_processes] | | chosen from the data |
 #' | an object | from [inla.spde2.pcmatern()], its relatives or [inla.rgeneric.define()] | off | the object's own |
 #' | `car`, `besag` | `tau R` | on | `prec` |
 #' | `bym` | an `iid` plus a `car` effect | on | `prec.unstruct`, `prec.spatial`: `loggamma(1, 5e-4)` |

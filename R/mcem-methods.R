@@ -10,10 +10,10 @@
 #' | `"path"` | Each parameter by iteration, from the Laplace maximum at 0 | |
 #' | `"surface"` | Maps of the field, its standard deviation, and the response-scale mean | `newdata` |
 #' | `"variogram"` | The variogram of the predicted effects, which shrinkage keeps below the fitted one | |
-#' | `"monte.carlo"` | The spread of both expected log densities over `repeats` of the E-step (50) | `repeats`, `draws` |
+#' | `"monte.carlo"` | Both expected log densities in `repeats` of the E-step (50) | `repeats`, `draws` |
 #'
-#' A surface covers the sites, or the points of `newdata`. It has the response-scale mean if `newdata` is given, or if the
-#' model has nothing but an intercept and the field.
+#' A surface covers the sites, or the points of `newdata`. It has the response-scale mean if `newdata` is given, or if
+#' the model has nothing but an intercept and the field.
 #'
 #' @inheritParams predict.lagom
 #' @param object,x A fit from [lagom_mcem()].
@@ -121,7 +121,7 @@ mcem_surface_figure <- function(fit, newdata = NULL) {
   if (ncol(info$points$xy) != 2L) abort("unsupported", "A map needs two coordinates.")
   spec <- fit$.model$spec
   points <- hull_grid(info$points, grid_size(info))
-  if (!is.null(newdata)) points$xy <- new_places(spec$terms[[k]], info, new_context(fit, newdata))
+  if (!is.null(newdata)) points$xy <- new_coordinates(spec$terms[[k]], info, new_context(fit, newdata))
   field <- mcem_marginals(fit, term_rows(fit, spec$terms[[k]]$name, points$xy, NULL))
   values <- list("Field" = c(field$mean), "Standard deviation" = c(field$sd))
   if (!is.null(newdata)) {
@@ -148,6 +148,6 @@ mcem_variogram_figure <- function(fit) {
   correlation <- correlation_at(steepness * at / own[1L], covariance, spec$options$smoothness)
   new_chart(list(
     marks("", "line", "Fitted", at, sum(own[-1L]^2) - own[2L]^2 * correlation),
-    marks("", "point", "Predicted effects", table$dist, table$gamma)
+    marks("", "point", "Predicted effects", table$dist, table$gamma), marks("", "level", "", y = 0)
   ), "Distance", "Semivariance")
 }

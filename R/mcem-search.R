@@ -12,6 +12,7 @@ mcem_problem <- function(spec, threads) {
   call <- function(task, ...) engine(paste0("mcem/", task), list(model = spec, ...), threads)
   about <- call("describe")
   labels <- as.character(about$labels)
+  if (!length(c(labels, spec$fixed$names))) abort("argument", "Every parameter is fixed. Release one, or use lagom().")
   seen <- !is.nan(about$starts)
   x <- matrix(as.double(spec$fixed$x), length(seen))[seen, , drop = FALSE]
   decomposed <- qr(x)
@@ -123,7 +124,8 @@ mcem_advance <- function(problem, u, sample) {
   result <- list(u = u, gain = sum(step * score), noise = sum(inverse * found$noise))
   for (size in 2^-(0:7) / max(1, abs(step) / pmax(abs(u) * problem$squared, 1))) {
     moved <- pmin(pmax(u + size * step, -problem$limit), problem$limit)
-    if (isTRUE(mean(mcem_values(problem, moved, sample)) > mean(found$values))) return(replace(result, "u", list(moved)))
+    rise <- mean(mcem_values(problem, moved, sample)) - mean(found$values)
+    if (isTRUE(rise > 0)) return(replace(result, "u", list(moved)))
   }
   result
 }

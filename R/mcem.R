@@ -62,7 +62,7 @@ lagom_mcem <- function(formula, data = NULL, family = "poisson", E = NULL, Ntria
   start <- laplace_maximum(problem)
   run <- mcem_iterate(problem, start$u, control, read_switch(verbose, options_in_force$verbose, "verbose"))
   fields <- mcem_result(problem, run, model, control, quantiles)
-  fields$laplace <- list(estimate = mcem_estimates(problem, start$u, model)$value, log.likelihood = start$log.likelihood)
+  fields$laplace <- c(list(estimate = mcem_estimates(problem, start$u, model)$value), start["log.likelihood"])
   fields[c("call", ".args", ".request")] <- remember_request(given$args, given$request, model$rows)
   if (identical(fields$call[[1L]], quote(lagom))) fields$call[[1L]] <- quote(lagom_mcem)
   heading <- c(describe_families(fields), paste(sum(!is.nan(problem$about$starts)), "observations"))
@@ -80,7 +80,7 @@ mcem_model <- function(args, request) {
   }
   lapply(c(terms, list(list(call = "`control.family`", options = args$control.family))), refuse_priors, "lagom_mcem()")
   for (term in Filter(function(term) isTRUE(term$options$dense$priors), terms)) {
-    abort("unsupported", "In ", term$call, ": lagom_mcem() uses no priors. Remove them, or fix a value with c(value, NA).")
+    abort("unsupported", "In ", term$call, ": lagom_mcem() uses no priors. Remove them, or give c(value, NA).")
   }
   size <- sum(vapply(terms, function(term) term$size * (term[["groups"]] %||% 1) * (term[["copies"]] %||% 1), 0))
   if (size > 5000) {
@@ -171,7 +171,7 @@ mcem_parameters <- function(problem, run, estimates, louis, quantiles) {
   positive <- problem$power != 0 | grepl("^(Range|Time range|Speed) for ", problem$labels)
   fields <- estimated_result(value[effects], value[!effects], covariance, diagnostics, positive, quantiles)
   held <- names(value)[louis$held]
-  fields$.notes <- if (length(held)) paste0("At zero or undetermined, so without a standard error: ", toString(held), ".")
+  fields$.notes <- if (length(held)) paste0("At zero or undetermined, with no standard error: ", toString(held), ".")
   fields
 }
 

@@ -2,7 +2,9 @@
 
 surface_figure <- function(fit, term = NULL, newdata = NULL, periods = NULL, which = NULL) {
   fields <- Filter(function(info) NCOL(field_sites(info)$xy) == 2L, fit$.model$terms)
-  if (!length(fields)) abort("argument", "The fit has no field in two dimensions, such as f(geometry, model = \"matern\").")
+  if (!length(fields)) {
+    abort("argument", "The fit has no field in two dimensions, such as f(geometry, model = \"matern\").")
+  }
   name <- match_choice(term %||% names(fields), names(fields), "term")
   mapped <- if (is.null(newdata)) field_on_grid(fit, name, periods) else predicted_points(fit, name, newdata, periods)
   panels <- length(mapped$labels)
@@ -12,7 +14,9 @@ surface_figure <- function(fit, term = NULL, newdata = NULL, periods = NULL, whi
   titles <- paste0(if (is.null(newdata)) paste0(name, ": "), rep(which, each = max(panels, 1L)))
   colnames(values) <- paste0(titles, if (panels) paste0(", ", mapped$labels))
   sites <- fit$.model$terms[[name]]$points$xy
-  new_surface(mapped$points, as.data.frame(values), shared = length(which) == 1L, sites = if (NROW(sites) <= 500L) sites)
+  new_surface(
+    mapped$points, as.data.frame(values), shared = length(which) == 1L, sites = if (NROW(sites) <= 500L) sites
+  )
 }
 
 # The sites of a term, or for one on numbered vertices those of its mesh's inner zone.
@@ -28,12 +32,15 @@ field_on_grid <- function(fit, name, periods) {
   info <- fit$.model$terms[[name]]
   grid <- hull_grid(field_sites(info), grid_size(info))
   if (!is.null(info$mesh)) grid$xy <- grid$xy[locate_points(info$mesh, mesh_points(info$mesh, grid$xy))$ok, ]
-  if (sum(lengths(info[c("groups", "copies", "layers")]) > 0L) > 1L) abort("unsupported", "Give `newdata` to map a group of one replicate.")
+  if (sum(lengths(info[c("groups", "copies", "layers")]) > 0L) > 1L) {
+    abort("unsupported", "Give `newdata` to map a group of one replicate.")
+  }
   labels <- shown_periods(info$groups %||% info$copies %||% info$layers, periods)
   site <- rep(seq_len(nrow(grid$xy)), max(length(labels), 1L))
   panel <- rep(seq_len(max(length(labels), 1L)), each = nrow(grid$xy))
   rows <- term_rows(fit, name, grid$xy[site, ], labels[panel])
-  table <- summarise_predictors(predictor_marginals(fit, rows), "identity", 0.5)
+  marginals <- if (info$levels == "points") rough_marginals else predictor_marginals
+  table <- summarise_predictors(marginals(fit, rows), "identity", 0.5)
   list(points = grid, site = site, panel = panel, labels = as_labels(labels), table = table)
 }
 
@@ -72,7 +79,7 @@ hull_grid <- function(points, count = 5000L) {
   following <- ring[c(2:32, 1L), ] - ring
   inside <- !points$longlat | (abs(grid$xy[, 2L]) <= 90 & abs(grid$xy[, 1L]) <= 360)
   for (k in 1:32) {
-    inside <- inside & (grid$xy[, 2L] - ring[k, 2L]) * following[k, 1L] >= (grid$xy[, 1L] - ring[k, 1L]) * following[k, 2L]
+    inside <- inside & drop(sweep(grid$xy, 2L, ring[k, ]) %*% c(-following[k, 2L], following[k, 1L])) >= 0
   }
   replace(grid, "xy", list(grid$xy[inside, ]))
 }

@@ -10,7 +10,7 @@ scattered_sites <- function(n, seed = n) {
 site_distances <- function(sites) unname(as.matrix(stats::dist(sites[c("x", "y")])))
 
 # The field at all rows of `covariance`, given the first ones plus noise of variance one half.
-simple_kriging <- function(z, covariance) {
+noisy_kriging <- function(z, covariance) {
   seen <- seq_along(z)
   total <- covariance[seen, seen] + diag(0.5, length(z))
   gain <- covariance[, seen] %*% solve(total)
@@ -23,7 +23,7 @@ simple_kriging <- function(z, covariance) {
 expect_kriging <- function(formula, data, covariance, new = 4L) {
   seen <- seq_len(nrow(data) - new)
   fit <- known_noise(formula, data[seen, ])
-  exact <- simple_kriging(data$z[seen], covariance)
+  exact <- noisy_kriging(data$z[seen], covariance)
   found <- rbind(fit$summary.linear.predictor[c("mean", "sd")], predict(fit, data[-seen, ])[c("mean", "sd")])
   expect_near(found$mean, exact$mean, 1e-5)
   expect_near(found$sd, exact$sd, 1e-5)
@@ -41,5 +41,6 @@ expect_dense_gradient <- function(formula, data, ...) {
     step <- 1e-4 * (seq_along(theta) == j)
     (at(theta + step)$value - at(theta - step)$value) / 2e-4
   }
-  testthat::expect_equal(at(theta)$gradient, vapply(seq_along(theta), slope, 0), tolerance = 1e-4, label = deparse1(formula))
+  slopes <- vapply(seq_along(theta), slope, 0)
+  testthat::expect_equal(at(theta)$gradient, slopes, tolerance = 1e-4, label = deparse1(formula))
 }

@@ -6,7 +6,9 @@ station_days <- function(sites, days) {
 }
 
 # Stations, followed by a new site, a forecast, both at once, and a time between two days.
-with_new_cells <- function(d) rbind(d, data.frame(x = c(3, d$x[1L], 4, 5), y = c(3, d$y[1L], 4, 5), z = 0, day = c(2, 6, 7, 2.5)))
+with_new_cells <- function(d) {
+  rbind(d, data.frame(x = c(3, d$x[1L], 4, 5), y = c(3, d$y[1L], 4, 5), z = 0, day = c(2, 6, 7, 2.5)))
+}
 
 # Gneiting's correlation with range 4, time range 2 and alpha = 0.7.
 gneiting_of <- function(d, beta, nugget = 0) {
@@ -24,7 +26,8 @@ test_that("Gneiting's covariance and its separable case are exact, at new sites 
   )
   d$date <- as.Date("2020-02-27") + d$day
   expect_kriging(
-    z ~ 0 + f(cbind(x, y), model = "gneiting", time = date, separable = TRUE, hyper = gneiting_hypers), d, gneiting_of(d, 0)
+    z ~ 0 + f(cbind(x, y), model = "gneiting", time = date, separable = TRUE, hyper = gneiting_hypers), d,
+    gneiting_of(d, 0)
   )
 })
 
@@ -35,8 +38,9 @@ test_that("the advective covariance mixes in a tent that travels", {
     tent <- pmax(1 - abs(outer(along, along, "-") - 3 * outer(d$day, d$day, "-")) / 6, 0)
     0.7 * gneiting_of(d, 0.6) + 0.3 * tent
   }
-  expect_kriging(z ~ 0 + f(cbind(x, y), model = "advective", time = day, direction = 90, hyper = fixed), d, mixture(d$x))
-  expect_kriging(z ~ 0 + f(cbind(x, y), model = "advective", time = day, direction = 180, hyper = fixed), d, mixture(-d$y))
+  towards <- function(to) z ~ 0 + f(cbind(x, y), model = "advective", time = day, direction = to, hyper = fixed)
+  expect_kriging(towards(90), d, mixture(d$x))
+  expect_kriging(towards(180), d, mixture(-d$y))
 })
 
 test_that("a drift is found from the data, and beats the separable model", {
@@ -84,7 +88,8 @@ test_that("missing or invalid structure is refused", {
   d <- station_days(4, 3)
   refused <- function(kind, pattern, formula, data = d) expect_refusal(lagom(formula, data = data), kind, pattern)
   refused("argument", "needs `time`", z ~ f(cbind(x, y), model = "gneiting"))
-  refused("data", "`day` is missing.*row 2", z ~ f(cbind(x, y), model = "gneiting", time = day), within(d, day[2L] <- NA))
+  gap <- within(d, day[2L] <- NA)
+  refused("data", "`day` is missing.*row 2", z ~ f(cbind(x, y), model = "gneiting", time = day), gap)
   refused("data", "one time", z ~ f(cbind(x, y), model = "gneiting", time = day), d[1:4, ])
   refused("unsupported", "separable", z ~ f(cbind(x, y), model = "gneiting", time = day, covariance = "spherical"))
   refused("unsupported", "`direction`", z ~ f(cbind(x, y), model = "gneiting", time = day, direction = 90))

@@ -1,7 +1,7 @@
 test_that("each covariance gives the exact posterior, evidence and predictions", {
   d <- scattered_sites(24)
   u <- site_distances(d) / 4
-  bessel <- function(nu) ifelse(u == 0, 1, (sqrt(8 * nu) * u)^nu * besselK(sqrt(8 * nu) * u, nu) / 2^(nu - 1) / gamma(nu))
+  bessel <- function(nu, v = sqrt(8 * nu) * u) ifelse(u == 0, 1, v^nu * besselK(v, nu) / 2^(nu - 1) / gamma(nu))
   fixed <- held(log(4), log(1.5))
   check <- function(formula, correlation) expect_kriging(formula, d, 1.5^2 * correlation)
   check(z ~ 0 + f(cbind(x, y), model = "gp", hyper = fixed), exp(-u))
@@ -64,6 +64,12 @@ test_that("repeated sites share a node, within groups and replicates", {
     z ~ 0 + f(cbind(x, y), model = "gp", hyper = fixed, group = day, control.group = ar1), d,
     space * correlation_of(1)^abs(outer(d$day, d$day, "-"))
   )
+  d$pair <- 1L + d$day %% 2L
+  alike <- list(model = "exchangeable", hyper = held(1))
+  expect_kriging(
+    z ~ 0 + f(cbind(x, y), model = "gp", hyper = fixed, group = pair, control.group = alike), d,
+    space * correlation_of(1)^outer(d$pair, d$pair, "!=")
+  )
   expect_kriging(z ~ 0 + f(cbind(x, y), day, model = "gp", hyper = fixed), d, space * outer(d$day, d$day))
 })
 
@@ -73,7 +79,7 @@ test_that("draws at new points are joint", {
   fit <- expect_kriging(z ~ 0 + f(cbind(x, y), model = "gp", hyper = held(log(4), 0)), d, covariance, new = 3L)
   set.seed(1)
   draws <- predict(fit, d[13:15, ], draws = 4000)
-  expect_near(cov(t(draws)), simple_kriging(d$z[1:12], covariance)$covariance[13:15, 13:15], 0.07)
+  expect_near(cov(t(draws)), noisy_kriging(d$z[1:12], covariance)$covariance[13:15, 13:15], 0.07)
 })
 
 test_that("gradients are exact", {
@@ -97,6 +103,16 @@ test_that("the default fit follows the units, and agrees with MCMC", {
   expect_near(predict(sampled, new)$mean, predict(fit, new)$mean, 0.06)
   expect_near(predict(sampled, new)$sd, predict(fit, new)$sd, 0.05)
   expect_near(sampled$internal.summary.hyperpar$mean, fit$internal.summary.hyperpar$mean, 0.15)
+})
+
+test_that("a map is close to the predictions, and noise is not taken for the field", {
+  d <- transform(scattered_sites(60), z = 1000 * z)
+  fit <- lagom(z ~ 0 + f(cbind(x, y), model = "gp"), data = d)
+  expect_near(fit$summary.hyperpar$`0.5quant`[1L]^-0.5, 500, 150)
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  map <- plot(fit, "surface", which = "mean", engine = "base")[100L * (1:9), ]
+  expect_near(map$value, predict(fit, map)$mean, 25)
 })
 
 test_that("what a dense field cannot take is refused", {

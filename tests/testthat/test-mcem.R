@@ -57,7 +57,8 @@ test_that("binary pairs give the estimates of quadrature, which the Laplace maxi
   expect_near(table$sd / errors, rep(1, 3L), 0.08)
   expect_near(c(logLik(fit)), -best$objective, 0.06)
   given <- densities(table$mean)
-  expect_near(fit$summary.random$pair$mean, sqrt(table$mean[3L]) * c(given %*% (nodes * weights) / given %*% weights), 0.13)
+  effects <- sqrt(table$mean[3L]) * c(given %*% (nodes * weights) / given %*% weights)
+  expect_near(fit$summary.random$pair$mean, effects, 0.13)
 })
 
 test_that("for three sites the likelihood, the effects and Louis's information match quadrature", {
@@ -118,17 +119,22 @@ test_that("a fit is reproducible, is plain data, plots, and says when it has not
   d <- transform(scattered_sites(30), count = rpois(30, exp(1 + z)))
   formula <- count ~ f(cbind(x, y), model = "exponential")
   quick <- list(draws = 200, tolerance = 0.1)
-  run <- function(...) withr::with_seed(1L, lagom_mcem(formula, d, ...))
+  run <- function(...) {
+    set.seed(1)
+    lagom_mcem(formula, d, ...)
+  }
   fit <- run(control.mcem = quick, num.threads = 1)
   expect_identical(run(control.mcem = quick, num.threads = 2)$path, fit$path)
   expect_identical(predict(unserialize(serialize(fit, NULL)), d, "response"), fit$summary.fitted.values)
   expect_output(print(summary(fit)), "Partial sill.*Log likelihood")
   expect_warning(run(control.mcem = list(iter = 1, tolerance = 1e-6)), "`iter`", class = "lagom_warning_convergence")
-  withr::local_pdf(NULL)
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
   expect_identical(nlevels(plot(fit, "surface", engine = "base")$panel), 3L)
+  expect_identical(nrow(plot(fit, "surface", newdata = d[1:5, ], engine = "base")), 15L)
   expect_identical(nlevels(plot(fit, engine = "base")$panel), 3L)
   expect_identical(sum(plot(fit, "monte.carlo", repeats = 5, engine = "base")$kind == "point"), 10L)
-  expect_setequal(plot(fit, "variogram", engine = "base")$series, c("Fitted", "Predicted effects"))
+  expect_setequal(plot(fit, "variogram", engine = "base")$series, c("Fitted", "Predicted effects", ""))
 })
 
 test_that("what has no such likelihood is refused", {
