@@ -89,9 +89,9 @@ kernel_derivatives <- function(kernel, u, counts, expected) {
 kernel_features <- function(kernel, u, counts, expected, bandwidth) {
   surface <- kernel_derivatives(kernel, u, counts, expected)
   sparse <- drop(kernel %*% expected) < 5
-  noise <- function(x) rowMeans(x[, -1L, drop = FALSE]^2) + 1e-20
-  # The limit that the whole map passes in 95% of the simulations.
-  limit <- function(x) stats::quantile(apply(x[, -1L, drop = FALSE] * !sparse, 2L, max), 0.95, names = FALSE)
+  # The data count as one more simulation, in the scale and in the limit for the whole map. That makes the level exact.
+  noise <- function(x) rowMeans(x^2) + 1e-20
+  limit <- function(x) stats::quantile(apply(x * !sparse, 2L, max), 0.95, names = FALSE, type = 1L)
   steepness <- Reduce(`+`, lapply(surface$slopes, function(slope) slope^2 / noise(slope)))
   bends <- surface$bends
   spread <- sqrt(noise(bends[[1L]]) + noise(bends[[2L]]) + 2 * noise(bends[[3L]]))
@@ -101,7 +101,7 @@ kernel_features <- function(kernel, u, counts, expected, bandwidth) {
   # On a line there is one curvature, which stands for both.
   if (all(u[[1L]] == 0) || all(u[[2L]] == 0)) eigenvalues[] <- rowSums(eigenvalues)
   sloping <- !sparse & steepness[, 1L] > limit(steepness)
-  signs <- paste(rowSums(eigenvalues < -1), rowSums(eigenvalues > 1))
+  signs <- paste(rowSums(eigenvalues < -1 - 1e-9), rowSums(eigenvalues > 1 + 1e-9))
   shape <- kernel_shapes[match(signs, c("2 0", "1 0", "1 1", "0 1", "0 2"))]
   shape <- ifelse(sparse, "sparse", ifelse(is.na(shape), ifelse(sloping, "slope", "flat"), shape))
   data.frame(

@@ -3,8 +3,9 @@
 # Draws of the rows are thinned to about this many values, but to no fewer than 1000 draws.
 most_cluster_values <- 2e6
 
-run_cluster_sampler <- function(problem, task, spec) {
-  settings <- sampler_settings(problem$control.mcmc)
+# The arguments in `...` replace the usual defaults of the chains.
+run_cluster_sampler <- function(problem, task, spec, ...) {
+  settings <- sampler_settings(problem$control.mcmc, ...)
   run <- run_sampler(paste0("clusters/", task), spec, settings, problem$threads, problem$verbose)
   every <- max(sum(run$stored) %/% max(1000, most_cluster_values / length(problem$y)), 1)
   kept <- (sequence(run$stored) - 1L) %% every == 0

@@ -25,9 +25,10 @@ fit_stick_breaking <- function(problem) {
     shape = c(0.001, 0.001), rate = c(1, 0.1), coefficient.sd = 10
   )
   centre <- cluster_centre(problem)
-  run <- run_cluster_sampler(problem, "stick", stick_spec(problem, control, centre))
-  effects <- if (length(problem$spread)) utils::tail(run$trace$effects, length(problem$spread))
-  fields <- sampled_clusters(problem, run, NULL, effects, centre * run$store$risk)
+  # Few rows leave it open whether the fields matter at all, and the chains cross between the two answers slowly.
+  iter <- if (length(problem$y) <= 500L) 3000L else 1000L
+  run <- run_cluster_sampler(problem, "stick", stick_spec(problem, control, centre), iter = iter)
+  fields <- sampled_clusters(problem, run, NULL, run$trace$effects, centre * run$store$risk)
   fields[c("summary.hyperpar", "marginals.hyperpar")] <- stick_parameters(run, control, problem)
   classes <- lapply(seq_len(max(fields$.labels)), function(class) rowMeans(fields$.labels == class))
   modal <- max.col(do.call(cbind, classes), "first")
@@ -58,8 +59,15 @@ stick_spec <- function(problem, control, centre) {
   if (varies) model$terms <- varying_terms(model$terms, x, problem)
   spec <- c(cluster_spec(problem, centre), control[c("classes", "kernel", "alpha", "phi", "shape", "rate")])
   spec[c("model", "kernel.offset")] <- list(model, control[["kernel.offset"]] %||% numeric())
+  spec$contrasts <- as.double(apply(problem$x, 2L, covariate_contrast))
   correlations <- if (control$varying == "separate") ncol(x) else 1L
   c(spec, list(varying = if (varies) list(fields = ncol(x), correlations = correlations, graph = problem$map)))
+}
+
+# The first and last deciles; or the extremes, for an indicator of something rare.
+covariate_contrast <- function(x) {
+  deciles <- stats::quantile(x, c(0.1, 0.9), names = FALSE, type = 1L)
+  if (isTRUE(deciles[1L] < deciles[2L])) deciles else range(x, 0)
 }
 
 is_stick_term <- function(info) {

@@ -31,6 +31,7 @@
 #' @param longlat `TRUE` if `coords` are degrees. By default the coordinate system or the names of the columns decide.
 #' @param control.clusters A list of the model's options; see [cluster_models].
 #' @param control.mcmc A list of `chains` (4), `iter` (1000), `warmup` (400) and `thin` (1); see [lagom_fit].
+#'   A stick-breaking mixture of up to 500 rows runs 3000 iterations.
 #' @param quantiles Numbers between 0 and 1: the quantiles to report.
 #' @param num.threads A whole number; no result depends on it.
 #' @param verbose `TRUE` to print progress.

@@ -13,9 +13,7 @@ use super::{Mixture, Point, State};
 use crate::random::{normal, uniform};
 
 /// What one row typically says of one class's log odds; it can be at most a quarter.
-const ROW_INFORMATION: f64 = 0.04;
-/// The mean number of leapfrog steps.
-const STEPS: f64 = 12.0;
+const ROW_INFORMATION: f64 = 0.025;
 
 struct Metric<'a> {
     /// The values of each class's prior precision, and of its mass matrix.
@@ -39,7 +37,9 @@ impl Mixture<'_> {
         let (mut moved, mut velocity) = (point.clone(), self.draw_velocity(&metric, sweep.rng));
         let before = self.total_energy(point, weights, &velocity, &metric);
         let size = leapfrog.size * (0.5 + 0.7 * uniform(sweep.rng));
-        for step in 0..(STEPS * (0.5 + uniform(sweep.rng))) as usize {
+        // More rows pin each parameter tighter given the others, so the path must be longer to leave its start.
+        let steps = (0.75 * (self.rows.count() as f64).sqrt()).clamp(6.0, 32.0);
+        for step in 0..(steps * (0.5 + uniform(sweep.rng))) as usize {
             self.accelerate(&moved, weights, &mut velocity, &metric, if step == 0 { 0.5 * size } else { size });
             moved.x.iter_mut().zip(&velocity.x).for_each(|(x, velocity)| axpy(x, size, velocity));
             axpy(&mut moved.levels, size, &velocity.levels);
@@ -64,7 +64,7 @@ impl Mixture<'_> {
             let mut factor = Factor::new(&fields.system);
             factor.update(mass).ok().map(|()| factor)
         };
-        let level = 1.0 + point.shape + 4.0 * ROW_INFORMATION * self.rows.y.iter().sum::<f64>();
+        let level = 1.0 + point.shape + 2.0 * ROW_INFORMATION * self.rows.y.iter().sum::<f64>();
         let logit = 1.0 + 0.5 * ROW_INFORMATION * self.rows.count() as f64;
         Some(Metric { factors: masses.iter().map(factor).collect::<Option<_>>()?, priors, masses, level, logit })
     }

@@ -37,6 +37,8 @@ struct Mixture<'a> {
     softmax: bool,
     /// A known part of each class's predictor, or no columns.
     offset: Matrix,
+    /// A low and a high value of each covariate.
+    contrasts: Matrix,
     /// The crude log risks, sorted.
     crude: Vec<f64>,
     alpha: Setting,
@@ -64,7 +66,7 @@ struct Point {
 
 struct State {
     point: Point,
-    /// Between sweeps, its predictors and kernels are those of `point`.
+    /// Each sweep begins by refreshing it.
     weights: Weights,
     labels: Vec<usize>,
     leapfrog: Step,
@@ -82,6 +84,7 @@ pub(super) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
         classes: spec.count("classes")?.unwrap_or(2).max(2),
         softmax: spec.text("kernel")? != Some("logistic"),
         offset: spec.matrix("kernel.offset", rows.count())?,
+        contrasts: spec.matrix("contrasts", 2)?,
         crude,
         alpha: Setting::read(spec, "alpha")?,
         bandwidth: Setting::read(spec, "phi")?,
@@ -114,20 +117,29 @@ impl Mixture<'_> {
         weights.mix(&point.sticks());
     }
 
-    /// For each covariate, the slope of the log of a row's prior mean risk, averaged over the rows. Unlike the
-    /// coefficients themselves, it does not depend on labels.
-    fn effects(&self, State { point, weights, .. }: &mut State) -> Vec<f64> {
+    /// The change in the log of a row's expected risk, averaged over the rows, for each unit that a covariate moves
+    /// between its two `contrasts`. Unlike the coefficients, it does not depend on labels. Spoils `weights`.
+    fn effects(&self, point: &Point, weights: &mut Weights) -> Vec<f64> {
         weights.density.iter_mut().zip(&point.levels).for_each(|(density, level)| density.fill(level.exp()));
-        weights.mix(&point.sticks());
-        weights.differentiate(&point.sticks());
-        let effect = |(k, &(_, node)): (usize, &(String, usize))| {
-            let of_class = |(x, slope): (&Vec<f64>, &Vec<f64>)| {
-                let local = |area: usize| self.fields.varying.as_ref().map_or(0.0, |map| x[k * map.areas + area]);
-                slope.iter().zip(&self.rows.area).map(|(slope, &area)| slope * (x[node] + local(area))).sum::<f64>()
-            };
-            point.x.iter().zip(&weights.slope).map(of_class).sum::<f64>() / point.bandwidth / self.rows.count() as f64
+        let (rows, predictors) = (&self.rows, weights.predictor.clone());
+        let mut total_at = |k: usize, value: f64| {
+            // The intercept comes first.
+            let node = self.fields.model.fixed[k + 1].1;
+            for ((moved, predictor), x) in weights.predictor.iter_mut().zip(&predictors).zip(&point.x) {
+                for (row, (own, &area)) in rows.x.column(k).iter().zip(&rows.area).enumerate() {
+                    let local = self.fields.varying.as_ref().map_or(0.0, |map| x[(k + 1) * map.areas + area]);
+                    moved[row] = predictor[row] + (value - own) * (x[node] + local);
+                }
+            }
+            weights.set_kernels(point.bandwidth);
+            weights.mix(&point.sticks());
+            weights.log_likelihoods().sum::<f64>() / rows.count() as f64
         };
-        self.fields.model.fixed.iter().enumerate().map(effect).collect()
+        let effect = |k: usize| {
+            let (low, high) = (self.contrasts[(0, k)], self.contrasts[(1, k)]);
+            (total_at(k, high) - total_at(k, low)) / (high - low)
+        };
+        (0..rows.x.columns()).map(effect).collect()
     }
 }
 
@@ -197,8 +209,8 @@ impl Sampler for Mixture<'_> {
             weights.log_likelihoods().zip(&self.rows.constant).map(|(own, rest)| own + rest).collect();
         draw.average("likelihood", summed.iter().map(|log| log.exp()));
         draw.average("log.likelihood", summed);
-        if !self.fields.model.fixed.is_empty() {
-            draw.trace("effects", self.effects(state));
+        if self.rows.x.columns() > 0 {
+            draw.trace("effects", self.effects(point, weights));
         }
     }
 }

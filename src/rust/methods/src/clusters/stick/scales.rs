@@ -30,6 +30,11 @@ fn log_likelihood(point: &Point, weights: &mut Weights) -> f64 {
     weights.log_likelihoods().sum()
 }
 
+/// A field that the data hardly see can take far longer steps than the average one.
+fn propose(step: &Step, rng: &mut Stream) -> f64 {
+    step.propose(rng) * if rng.random_bool(0.25) { 5.0 } else { 1.0 }
+}
+
 fn stretch(x: &mut [f64], shift: f64) {
     let factor = shift.exp();
     x.iter_mut().for_each(|x| *x *= factor);
@@ -67,7 +72,7 @@ impl Mixture<'_> {
         let State { point, weights, scales, .. } = state;
         let mut attempt = |step: &mut Step, name: &'static str, change: &dyn Fn(&mut Point, f64) -> f64| {
             let mut moved = point.clone();
-            let jacobian = change(&mut moved, step.propose(sweep.rng));
+            let jacobian = change(&mut moved, propose(step, sweep.rng));
             (0..self.classes).for_each(|class| self.set_predictor(&moved, weights, class));
             weights.set_kernels(moved.bandwidth);
             let proposed = log_likelihood(&moved, weights);
@@ -80,10 +85,12 @@ impl Mixture<'_> {
             attempt(&mut scales.varying, "scale", &|point, shift| self.scale_varying(point, shift));
         }
         if let Setting::Free(..) = self.bandwidth {
-            attempt(&mut scales.bandwidth, "bandwidth", &|point, shift| {
-                point.bandwidth *= shift.exp();
-                shift
-            });
+            for _ in 0..self.tries() / 2 {
+                attempt(&mut scales.bandwidth, "bandwidth", &|point, shift| {
+                    point.bandwidth *= shift.exp();
+                    shift
+                });
+            }
             attempt(&mut scales.together, "bandwidth and scales", &|point, shift| self.scale_all(point, shift));
         }
         (0..self.classes).for_each(|class| self.set_predictor(point, weights, class));
@@ -96,8 +103,7 @@ impl Mixture<'_> {
         if self.fields.scales(term.hypers.clone()).next().is_none() {
             return;
         }
-        // A field that the data hardly see can take far longer steps than the average one.
-        let shift = scales.terms[at].propose(sweep.rng) * if sweep.rng.random_bool(0.25) { 5.0 } else { 1.0 };
+        let shift = propose(&scales.terms[at], sweep.rng);
         let before = (point.x[class].clone(), point.theta[class].clone());
         stretch(&mut point.x[class][term.nodes.clone()], shift);
         self.fields.scales(term.hypers.clone()).for_each(|k| point.theta[class][k] -= 2.0 * shift);

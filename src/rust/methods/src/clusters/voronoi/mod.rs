@@ -1,7 +1,9 @@
 //! The Voronoi partition models of Ferreira, Denison and Holmes. Counts without covariates have conjugate levels;
 //! everything else is a regression on the tiles.
 
+mod latent;
 mod regression;
+mod space;
 mod tiling;
 
 use lagom_inference::chains::{sample, Draw, Sampler, Stream, Sweep};
@@ -13,7 +15,8 @@ use super::{pair, ranks, Setting};
 use crate::metropolis::slice;
 use crate::random::uniform;
 use regression::Regression;
-use tiling::{Marginal, Space, Tiling};
+use space::Space;
+use tiling::{Marginal, Tiling};
 
 struct Counts {
     rows: Rows,
@@ -77,7 +80,7 @@ impl Sampler for Counts {
     }
 
     fn sweep(&self, (tiling, shape): &mut Self::State, sweep: &mut Sweep) -> Result<()> {
-        tiling.walk(&self.space, &self.prior(*shape), &self.totals, sweep);
+        tiling.walk(&self.space, (&self.prior(*shape), &self.totals), 4, sweep);
         if let Setting::Free(low, high) = self.shape {
             let sums = tiling.gather(&self.totals, 2);
             let log_density = |log: f64| {

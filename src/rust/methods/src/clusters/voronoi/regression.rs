@@ -10,36 +10,37 @@ use lagom_model::{fail, Reader, Result};
 use rand::Rng;
 
 use super::record_tiles;
-use super::tiling::{Marginal, Space, Tiling};
+use super::space::Space;
+use super::tiling::{Marginal, Tiling};
 use crate::clusters::pair;
 use crate::clusters::rows::{Family, Rows};
-use crate::metropolis::{accept, slice};
+use crate::metropolis::accept;
 use crate::random::{canonical_normal, gamma, normal};
 
 pub(super) struct Regression {
-    rows: Rows,
-    space: Space,
+    pub rows: Rows,
+    pub space: Space,
     /// Of each row in the regression; zero without a response.
-    weights: Vec<f64>,
+    pub weights: Vec<f64>,
     /// `X'WX`.
     gram: Matrix,
     /// For each column, zero if it is always in. Otherwise its set, of which any number are in with equal probability.
     sets: Vec<f64>,
     /// `v`.
-    variance: f64,
-    noise: (f64, f64),
+    pub variance: f64,
+    pub noise: (f64, f64),
     /// Added to the predictor of a count.
-    offset: f64,
+    pub offset: f64,
 }
 
 pub(super) struct State {
-    tiling: Tiling,
-    eta: Vec<f64>,
+    pub tiling: Tiling,
+    pub eta: Vec<f64>,
     /// The columns that are in.
-    active: Vec<usize>,
-    beta: Vec<f64>,
-    levels: Vec<f64>,
-    sd: f64,
+    pub active: Vec<usize>,
+    pub beta: Vec<f64>,
+    pub levels: Vec<f64>,
+    pub sd: f64,
 }
 
 /// The regression given `eta`. A tile's statistics are its sums of `w`, `w eta` and `w x`. The totals are the tiles'
@@ -142,47 +143,9 @@ impl Regression {
     }
 
     /// Each row's level and covariates.
-    fn means(&self, state: &State, tiles: &[usize]) -> Vec<f64> {
+    pub fn means(&self, state: &State, tiles: &[usize]) -> Vec<f64> {
         let linear = self.rows.x.apply(&state.beta);
         linear.into_iter().zip(&self.rows.area).map(|(linear, &area)| linear + state.levels[tiles[area]]).collect()
-    }
-
-    /// Moves `eta` given its means, and then together with each of them and with `s`, for when `s` is small.
-    fn update_latent(&self, state: &mut State, rng: &mut Stream) {
-        let (rows, tiles) = (&self.rows, state.tiling.tiles());
-        let (kernel, precision) = (|row: usize, eta: f64| rows.kernel(row, self.offset + eta), state.sd.powi(-2));
-        for (row, mean) in self.means(state, &tiles).into_iter().enumerate() {
-            let (width, eta) = (3.0 / (precision + rows.y[row]).sqrt(), &mut state.eta[row]);
-            *eta = if self.weights[row] > 0.0 {
-                slice(rng, *eta, width, |eta| kernel(row, eta) - 0.5 * precision * (eta - mean).powi(2))
-            } else {
-                mean + state.sd * normal(rng)
-            };
-        }
-        let mut loadings = vec![Vec::new(); state.levels.len()];
-        rows.area.iter().enumerate().for_each(|(row, &area)| loadings[tiles[area]].push((row, 1.0)));
-        let mut shift = |value: &mut f64, loadings: &[(usize, f64)]| {
-            let prior = precision / self.variance;
-            let information = prior + loadings.iter().map(|&(row, x)| x * x * rows.y[row]).sum::<f64>();
-            let step = 2.0 * normal(rng) / information.sqrt();
-            let gain = |&(row, x): &(usize, f64)| kernel(row, state.eta[row] + step * x) - kernel(row, state.eta[row]);
-            if accept(rng, loadings.iter().map(gain).sum::<f64>() - prior * step * (*value + 0.5 * step)) {
-                *value += step;
-                loadings.iter().for_each(|&(row, x)| state.eta[row] += step * x);
-            }
-        };
-        state.levels.iter_mut().zip(&loadings).for_each(|(level, loadings)| shift(level, loadings));
-        for &k in &state.active {
-            shift(&mut state.beta[k], &rows.x.column(k).iter().copied().enumerate().collect::<Vec<_>>());
-        }
-        let log_density = |log: f64| {
-            let (factor, (shape, rate)) = (log.exp(), self.noise);
-            let likelihood: f64 = state.eta.iter().enumerate().map(|(row, eta)| kernel(row, factor * eta)).sum();
-            likelihood - 2.0 * shape * log - rate * precision / (factor * factor)
-        };
-        let factor = slice(rng, 0.0, 0.5, log_density).exp();
-        let scaled = state.eta.iter_mut().chain(&mut state.levels).chain(&mut state.beta).chain([&mut state.sd]);
-        scaled.for_each(|value| *value *= factor);
     }
 }
 
@@ -207,7 +170,8 @@ impl Sampler for Regression {
 
     fn sweep(&self, state: &mut State, sweep: &mut Sweep) -> Result<()> {
         let (mut collapsed, statistics) = self.collapse(state);
-        state.tiling.walk(&self.space, &collapsed, &statistics, sweep);
+        let effort = if self.rows.family == Family::Gaussian { 4 } else { 1 };
+        state.tiling.walk(&self.space, (&collapsed, &statistics), effort, sweep);
         let (width, size) = collapsed.sizes();
         let (sums, mut totals) = (state.tiling.gather(&statistics, width), vec![0.0; size]);
         sums.chunks_exact(width).for_each(|tile| collapsed.add(tile, 1.0, &mut totals));
@@ -225,6 +189,7 @@ impl Sampler for Regression {
         };
         (state.levels, state.sd, state.active) = (sums.chunks_exact(width).map(level).collect(), sd, collapsed.active);
         if self.rows.family != Family::Gaussian {
+            self.move_tiles_with_latent(state, sweep);
             self.update_latent(state, sweep.rng);
         }
         Ok(())

@@ -4,33 +4,12 @@
 //! cancels the proposal of every move, which leaves the ratio of marginal likelihoods.
 
 use lagom_inference::chains::{Stream, Sweep};
-use lagom_inference::Monitor;
 use lagom_linalg::dense::axpy;
-use lagom_model::{fail, Reader, Result};
 use rand::Rng;
 
-use crate::clusters::neighbours::{self, Steps};
+use super::space::{Centre, Space, NEARBY};
 use crate::metropolis::accept;
 use crate::random::uniform;
-
-/// A centre can shift to one of this many nearest places.
-const NEARBY: usize = 8;
-
-enum Metric {
-    /// The areas are the places.
-    Graph(Steps),
-    /// Coordinates on a scale of about one.
-    Plane { areas: Vec<[f64; 2]>, places: Vec<[f64; 2]> },
-}
-
-pub(super) struct Space {
-    metric: Metric,
-    areas: usize,
-    /// The most centres.
-    most: usize,
-    /// For each place.
-    nearby: Vec<Vec<usize>>,
-}
 
 /// The log marginal likelihood is a function of totals, to which each tile adds according to its own statistics.
 pub(super) trait Marginal {
@@ -42,66 +21,11 @@ pub(super) trait Marginal {
     fn log_marginal(&self, totals: &[f64]) -> f64;
 }
 
-#[derive(Clone, Copy)]
-struct Centre {
-    place: usize,
-    /// Uniform, and the lower wins a tie. Ties are common on a graph or a grid.
-    rank: f64,
-}
-
 pub(super) struct Tiling {
     centres: Vec<Centre>,
     taken: Vec<bool>,
     /// For each area, the distance to its centre and that centre's place.
     nearest: Vec<(f64, usize)>,
-}
-
-fn square(a: [f64; 2], b: [f64; 2]) -> f64 {
-    (a[0] - b[0]).powi(2) + (a[1] - b[1]).powi(2)
-}
-
-impl Space {
-    pub fn read(spec: &Reader, areas: usize, monitor: &Monitor) -> Result<Self> {
-        let points = |flat: &[f64]| flat.chunks_exact(2).map(|point| [point[0], point[1]]).collect::<Vec<_>>();
-        let metric = match spec.sized("sites", 2 * areas)? {
-            Some(sites) => Metric::Plane { areas: points(sites), places: points(spec.required("places")?) },
-            None => Metric::Graph(Steps::new(&neighbours::read(&spec.list("graph")?)?, monitor)?),
-        };
-        let places = if let Metric::Plane { places, .. } = &metric { places.len() } else { areas };
-        let most = spec.count("most")?.unwrap_or(areas).min(places);
-        if most == 0 {
-            fail!(Argument, "There is no place for a centre.");
-        }
-        let nearby = |from: usize| {
-            monitor.check()?;
-            let distance = |to: usize| match &metric {
-                Metric::Graph(steps) => steps.from(from)[to].into(),
-                Metric::Plane { places, .. } => square(places[from], places[to]),
-            };
-            let mut others: Vec<(f64, usize)> =
-                (0..places).filter(|&to| to != from).map(|to| (distance(to), to)).collect();
-            if others.len() > NEARBY {
-                others.select_nth_unstable_by(NEARBY, |a, b| a.0.total_cmp(&b.0));
-            }
-            Ok(others.iter().take(NEARBY).map(|other| other.1).collect())
-        };
-        Ok(Self { nearby: (0..places).map(nearby).collect::<Result<_>>()?, metric, areas, most })
-    }
-
-    #[inline]
-    fn distance(&self, centre: Centre, area: usize) -> (f64, usize) {
-        let distance = match &self.metric {
-            Metric::Graph(steps) => f64::from(steps.from(centre.place)[area]) + centre.rank,
-            Metric::Plane { areas, places } => square(places[centre.place], areas[area]) + 1e-12 * centre.rank,
-        };
-        (distance, centre.place)
-    }
-
-    #[inline]
-    fn nearest(&self, centres: impl Iterator<Item = Centre>, area: usize) -> (f64, usize) {
-        let nearer = |best: (f64, usize), other: (f64, usize)| if other.0 < best.0 { other } else { best };
-        centres.map(|centre| self.distance(centre, area)).fold((f64::INFINITY, 0), nearer)
-    }
 }
 
 impl Tiling {
@@ -184,8 +108,36 @@ impl Tiling {
         }
     }
 
-    /// One sweep of moves, given each area's `statistics`.
-    pub fn walk(&mut self, space: &Space, marginal: &dyn Marginal, statistics: &[f64], sweep: &mut Sweep) {
+    /// The place of each tile's centre.
+    pub fn places(&self) -> impl Iterator<Item = usize> + '_ {
+        self.centres.iter().map(|centre| centre.place)
+    }
+
+    /// Moves for when every place has a level, used or not. `gain` is the change in log likelihood as an area goes
+    /// from one place's tile to another's.
+    pub fn walk_given_levels(&mut self, space: &Space, gain: &dyn Fn(usize, usize, usize) -> f64, sweep: &mut Sweep) {
+        let mut changes = Vec::new();
+        for _ in 0..(8 * space.areas).clamp(20, 1500) {
+            let (_, leaving, arriving) = self.propose(space, sweep.rng);
+            if leaving.is_some() || arriving.is_some() {
+                self.changes(space, leaving, arriving, &mut changes);
+                let total = changes.iter().map(|&(area, (_, to))| gain(area, self.nearest[area].1, to)).sum();
+                if sweep.moves.count("given levels", accept(sweep.rng, total)) {
+                    changes.iter().for_each(|&(area, new)| self.nearest[area] = new);
+                    self.replace(leaving, arriving);
+                }
+            }
+        }
+    }
+
+    /// Moves with the levels integrated out, `effort` times for each area, given the areas' `statistics`.
+    pub fn walk(
+        &mut self,
+        space: &Space,
+        (marginal, statistics): (&dyn Marginal, &[f64]),
+        effort: usize,
+        sweep: &mut Sweep,
+    ) {
         let (width, size) = marginal.sizes();
         let (mut sums, mut totals) = (vec![0.0; width * self.taken.len()], vec![0.0; size]);
         for (centre, own) in self.centres.iter().zip(self.gather(statistics, width).chunks_exact(width)) {
@@ -194,7 +146,7 @@ impl Tiling {
         }
         let (mut current, mut new_totals) = (marginal.log_marginal(&totals), totals.clone());
         let (mut changes, mut touched, mut new_sums) = (Vec::new(), Vec::new(), Vec::new());
-        for _ in 0..(4 * space.areas).clamp(20, 1000) {
+        for _ in 0..effort * space.areas.clamp(5, 250) {
             let (name, leaving, arriving) = self.propose(space, sweep.rng);
             if leaving.is_none() && arriving.is_none() {
                 sweep.moves.count(name, false);
