@@ -42,7 +42,9 @@ copy_term <- function(term, built, context) {
   info <- source$info[intersect(c("id", "groups", "copies"), names(source$info))]
   if (source$info$levels == "mesh") {
     sites <- term_sites(term, context, like = source$info$points)
-    spec[c("index", "basis")] <- list(sites$index, basis_triplets(site_basis(source$info$mesh, sites, term$variables[1L])))
+    spec[c("index", "basis")] <- list(
+      sites$index, basis_triplets(site_basis(source$info$mesh, sites, term$variables[1L]))
+    )
     info[c("points", "mesh")] <- list(sites$points, source$info$mesh)
   } else {
     spec$index <- inherit(term$columns[[1L]], term$name, original$columns[[1L]], source$spec$index, source$info$id)

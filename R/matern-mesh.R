@@ -22,7 +22,7 @@ spans_globe <- function(points) {
 # The factor of a grouped field costs about the cube of its vertices for each group.
 vertex_budget <- function(sites, groups, replicates) {
   affordable <- if (groups > 1) 1000 / groups^0.45 else 2500
-  max(min(max(4 * sites, 400), affordable, 2e5 / replicates / groups), 120)
+  max(min(max(8 * sites, 600), affordable, 2e5 / replicates / groups), 120)
 }
 
 # `covered` holds the sites and the domain. The result carries its `max.edge`.

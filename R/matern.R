@@ -21,8 +21,8 @@
 #' * `prior.sigma`: the same for `P(Stdev > u) = p`. By default `c(3 s, 0.05)`, where `s` is the standard deviation of a
 #'   Gaussian or Student response and otherwise 1, over the root mean square of any weights. In either, `p = NA` fixes
 #'   the parameter at `u`.
-#' * `max.edge`: one number, the longest edge near the data. By default it gives about four vertices for each site,
-#'   between 400 and 2,500 in all; with many groups, as few as 120.
+#' * `max.edge`: one number, the longest edge near the data. By default it gives about eight vertices for each site,
+#'   between 600 and 2,500 in all; with many groups, as few as 120.
 #' * `domain`: `sf` polygons, or points in the form of the index, that the fine part of the mesh must cover too.
 #' * `mesh`: a mesh to use instead, in the coordinates of the index; see [inla.mesh.2d()].
 #' * `alpha`: a number up to 2, the default; the smoothness is `alpha - 1`, or on a line `alpha - 0.5`.
@@ -33,9 +33,10 @@
 #'
 #' @section Limits:
 #' The mesh is fine over the convex hull of the sites, and coarse to `0.4 D` beyond their bounding box. A point outside
-#' it is an error, as is a missing coordinate unless `na.covariates = "zero"`. Variation finer than the mesh is taken for
-#' noise, so a fit warns if `Range` is under two edges; [lagom_check()] reports the ratio. The field's variance is too
-#' large where `Range` exceeds about `D`, since the boundary then matters.
+#' it is an error, as is a missing coordinate unless `na.covariates = "zero"`. Variation finer than the mesh is taken
+#' for noise, which makes intervals between the sites a little too narrow. A fit warns if `Range` is under two edges,
+#' and [lagom_check()] reports the ratio. The field's variance is too large where `Range` exceeds about `D`, since the
+#' boundary then matters.
 #'
 #' `summary.random` has a row for each vertex. `fit$misc$matern` holds each such term's `mesh`, `max.edge` and priors,
 #' and the typical `edge` at the sites.
@@ -43,8 +44,8 @@
 #' Markov random fields. *Journal of the Royal Statistical Society B*, 73, 423-498.
 #' @examples
 #' set.seed(1)
-#' sites <- data.frame(x = runif(80), y = runif(80))
-#' sites$cases <- rpois(80, exp(2 + sin(5 * sites$x) * cos(4 * sites$y)))
+#' sites <- data.frame(x = runif(60), y = runif(60))
+#' sites$cases <- rpois(60, exp(2 + sin(5 * sites$x) * cos(4 * sites$y)))
 #' fit <- lagom(cases ~ f(cbind(x, y), model = "matern"), "poisson", data = sites)
 #' fit$summary.hyperpar
 #' predict(fit, data.frame(x = c(0.3, 0.9), y = 0.1), type = "response")
@@ -61,7 +62,9 @@ mesh_levels <- function(term, options, context) {
   }
   spde <- if (describe_model(term)$name == "spde2") model_object(term)
   mesh <- if (is.null(spde)) options[["mesh"]] else spde$mesh
-  if (!is.null(spde) && is.null(mesh)) abort("argument", "In ", term$label, ": the model has no mesh to place points on.")
+  if (!is.null(spde) && is.null(mesh)) {
+    abort("argument", "In ", term$label, ": the model has no mesh to place points on.")
+  }
   sites <- term_sites(term, context, like = mesh_frame(mesh, term$columns[[1L]]))
   chosen <- if (is.null(spde)) choose_field(term, sites, context)
   mesh <- mesh %||% chosen$mesh
@@ -88,7 +91,9 @@ vertex_levels <- function(term, options) {
 
 model_object <- function(term) {
   if (!inherits(term$options[["spde"]], "inla.spde2")) {
-    abort("argument", "In ", term$label, ": give the result of inla.spde2.matern() or a relative as `model`, not its name.")
+    abort(
+      "argument", "In ", term$label, ": give the result of inla.spde2.matern() or a relative as `model`, not its name."
+    )
   }
   term$options[["spde"]]
 }

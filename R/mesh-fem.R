@@ -28,7 +28,8 @@ inla.mesh.fem <- function(mesh, order = 2) {
   check_count(order, "order", most = if (on_line) 2 else 10)
   fem <- if (on_line) line_elements(mesh) else triangle_elements(mesh$loc, mesh$graph$tv)
   step <- Matrix::t(fem$g1 / Matrix::diag(fem$c0))
-  for (k in seq_len(order)[-1L]) fem[[paste0("g", k)]] <- fem[[paste0("g", k)]] %||% (step %*% fem[[paste0("g", k - 1L)]])
+  names <- paste0("g", seq_len(order))
+  for (k in which(!names %in% names(fem))) fem[[names[k]]] <- step %*% fem[[names[k - 1L]]]
   fem
 }
 

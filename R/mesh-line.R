@@ -32,7 +32,7 @@
 inla.mesh.1d <- function(loc, interval = range(loc), boundary = NULL, degree = 1, free.clamped = FALSE) {
   given <- line_points(loc, "loc")
   ends <- line_ends(boundary, degree, free.clamped)
-  if (!is.numeric(interval) || length(interval) != 2L || !all(is.finite(interval)) || diff(interval) <= 0) {
+  if (!is_interval(interval) || diff(interval) <= 0) {
     abort("argument", "`interval` must be two increasing numbers, so `loc` needs two distinct knots.")
   }
   cyclic <- ends$boundary[1L] == "cyclic"
@@ -41,15 +41,14 @@ inla.mesh.1d <- function(loc, interval = range(loc), boundary = NULL, degree = 1
   mesh <- c(
     list(n = length(loc), loc = loc, interval = interval, cyclic = cyclic, manifold = if (cyclic) "S1" else "R1"), ends
   )
-  mid <- if (degree < 2) loc else if (cyclic) closed_knots(mesh) else c(loc[1L], loc, loc[mesh$n])
-  if (degree == 2) mid <- (mid[-1L] + mid[-length(mid)]) / 2
-  mesh$mid <- mid[kept_splines(mesh, length(mid))]
+  mesh$mid <- spline_middles(mesh)
   mesh$m <- length(mesh$mid)
   if (mesh$m < if (cyclic) 3L else 1L) abort("argument", "`loc` has too few distinct knots for this boundary.")
   mesh$idx <- list(loc = nearest_location(if (cyclic) wrap_around(given, interval) else given, mesh$mid))
   structure(mesh, class = "inla.mesh.1d")
 }
 
+# nolint start: object_name_linter.
 #' @rdname inla.mesh.1d
 #' @export
 inla.mesh.1d.A <- function(mesh, loc, weights = NULL, derivatives = FALSE, method = "default") {
@@ -62,6 +61,7 @@ inla.mesh.1d.A <- function(mesh, loc, weights = NULL, derivatives = FALSE, metho
   if (!derivatives) return(weights * line_basis(mesh, x))
   lapply(c(A = 0L, dA = 1L, d2A = 2L), function(order) weights * line_basis(mesh, x, order))
 }
+# nolint end
 
 #' @rdname inla.mesh.1d
 #' @export
@@ -80,6 +80,8 @@ inla.mesh.1d.bary <- function(mesh, loc, method = c("linear", "nearest")) {
   }
   list(index = index, bary = cbind(1 - share, share, deparse.level = 0L))
 }
+
+is_interval <- function(x) is.numeric(x) && length(x) == 2L && all(is.finite(x))
 
 check_line_mesh <- function(mesh) {
   if (mesh_dimension(mesh) != 1L) abort("argument", "`mesh` must come from inla.mesh.1d().")
@@ -119,6 +121,15 @@ closed_knots <- function(mesh) c(mesh$loc, if (mesh$cyclic) mesh$loc[1L] + diff(
 kept_splines <- function(mesh, count) {
   removes <- mesh$boundary == "dirichlet" | (mesh$boundary == "neumann" & mesh$degree == 2)
   setdiff(seq_len(count), c(1L, count)[removes])
+}
+
+spline_middles <- function(mesh) {
+  mid <- mesh$loc
+  if (mesh$degree == 2) {
+    knots <- if (mesh$cyclic) closed_knots(mesh) else c(mid[1L], mid, mid[mesh$n])
+    mid <- (knots[-1L] + knots[-length(knots)]) / 2
+  }
+  mid[kept_splines(mesh, length(mid))]
 }
 
 # The splines, or a derivative of them, at `x`.

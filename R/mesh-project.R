@@ -1,3 +1,4 @@
+# nolint start: object_name_linter.
 #' Tie a field on a mesh to the data
 #'
 #' `inla.spde.make.A()` makes the matrix that takes a field's values at the vertices to its values at points, for
@@ -54,6 +55,7 @@ inla.spde.make.A <- function(mesh = NULL, loc = NULL, index = NULL, group = NULL
   sizes <- as.vector(blocks %*% rep_len(sizes, rows))
   blocks %*% a / replace(sizes, sizes == 0, 1)
 }
+# nolint end
 
 #' @rdname inla.spde.make.A
 #' @export
@@ -92,7 +94,10 @@ counted_from_one <- function(x, rows, count, argument) {
   if (!is.null(count)) check_count(count, paste0("n.", argument))
   bad <- which(!is_whole(at) | at < 1 | at > count %||% 1e8)
   if (length(bad)) {
-    abort("argument", "`", argument, "` must count from 1", if (length(count)) c(" to ", count), "; see ", name_rows(bad), ".")
+    abort(
+      "argument", "`", argument, "` must count from 1", if (length(count)) c(" to ", count), "; see ", name_rows(bad),
+      "."
+    )
   }
   list(at = at, count = count %||% max(at))
 }
@@ -116,7 +121,7 @@ row_kronecker <- function(outer, inner) {
 mesh_points <- function(mesh, loc, argument = "loc", missing = FALSE) {
   if (mesh_dimension(mesh) == 1L) return(line_points(loc, argument))
   if (mesh$manifold == "R2" && is.null(mesh$centre)) return(plane_points(loc, argument, known_crs(mesh$crs), missing))
-  if (mesh$manifold == "S2" && !is_geometry(loc) && NCOL(loc) == 3L) {
+  if (mesh$manifold == "S2" && has_three_columns(loc)) {
     xyz <- read_points(loc, argument, FALSE, missing = missing)$xy
   } else {
     degrees <- list(xy = plane_points(loc, argument, if (is_geometry(loc)) sf::st_crs(4326), missing), longlat = TRUE)
@@ -126,6 +131,8 @@ mesh_points <- function(mesh, loc, argument = "loc", missing = FALSE) {
   }
   xyz * sqrt(sum(mesh$loc[1L, ]^2) / rowSums(xyz^2))
 }
+
+has_three_columns <- function(x) !is_geometry(x) && NCOL(x) == 3L
 
 # The basis `A` at the result of mesh_points(), and whether each point is `ok`, which it is not outside the triangles.
 locate_points <- function(mesh, x) {
@@ -186,9 +193,7 @@ projector_axes <- function(mesh, limits, dims) {
   for (count in dims) check_count(count, "dims", most = 1e8^(1 / length(dims)))
   lapply(seq_along(limits), function(j) {
     ends <- limits[[j]] %||% box[, j]
-    if (!is.numeric(ends) || length(ends) != 2L || !all(is.finite(ends))) {
-      abort("argument", "`", names(limits)[j], "` must be two finite numbers.")
-    }
+    if (!is_interval(ends)) abort("argument", "`", names(limits)[j], "` must be two finite numbers.")
     seq(ends[1L], ends[2L], length.out = dims[j])
   })
 }
@@ -214,7 +219,9 @@ project_field <- function(projector, field) {
   a <- projector$proj$A
   if (is.data.frame(field) || inherits(field, "Matrix")) field <- as.matrix(field)
   if (!is.numeric(field) || NROW(field) != ncol(a)) {
-    abort("argument", "`field` must have a number for each of the mesh's ", ncol(a), " vertices, not ", NROW(field), ".")
+    abort(
+      "argument", "`field` must have a number for each of the mesh's ", ncol(a), " vertices, not ", NROW(field), "."
+    )
   }
   values <- as.matrix(a %*% field)
   values[!projector$proj$ok, ] <- NA

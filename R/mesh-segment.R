@@ -34,7 +34,7 @@ inla.mesh.segment <- function(loc = NULL, idx = NULL, grp = NULL, is.bnd = TRUE,
   loc <- shape$loc %||% plane_points(loc, "loc", crs)
   idx <- shape$idx %||% idx %||% c(seq_len(NROW(loc)), if (is.bnd) 1L)
   if (NCOL(idx) == 1L) idx <- cbind(idx[-length(idx)], idx[-1L])
-  if (!length(idx) || NCOL(idx) != 2L || !all(idx %in% seq_len(NROW(loc)))) {
+  if (!all(length(idx) > 0L, NCOL(idx) == 2L, idx %in% seq_len(NROW(loc)))) {
     abort("argument", "A segment needs two or more points in `loc`, and `idx` must be a path or pairs of its rows.")
   }
   if (length(grp) && (!is.numeric(grp) || !length(grp) %in% c(1L, nrow(idx)))) {
@@ -146,7 +146,9 @@ read_segments <- function(x, argument, crs, closed = TRUE) {
     return(if (length(parts)) join_edges(parts))
   }
   if (is.null(x)) return(NULL)
-  if (!is_segment(x)) x <- inla.mesh.segment(if (is_geometry(x)) x else plane_points(x, argument), NULL, NULL, closed, crs)
+  if (!is_segment(x)) {
+    x <- inla.mesh.segment(if (is_geometry(x)) x else plane_points(x, argument), NULL, NULL, closed, crs)
+  }
   used <- unique(c(t(x$idx)))
   edges <- list(loc = plane_points(x$loc, argument)[used, , drop = FALSE], idx = matrix(match(x$idx, used), ncol = 2L))
   if (is.null(edges$loc)) abort("argument", "`", argument, "` is a segment without coordinates.")

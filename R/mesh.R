@@ -103,7 +103,9 @@ switched_list <- function(x, defaults, argument) {
   if (isFALSE(x)) return(NULL)
   if (isTRUE(x)) return(defaults)
   if (!is.list(x) || sum(names(x) %in% names(defaults)) < length(x)) {
-    abort("argument", "`", argument, "` must be TRUE, FALSE or a list of ", enumerate(names(defaults), quote = TRUE), ".")
+    abort(
+      "argument", "`", argument, "` must be TRUE, FALSE or a list of ", enumerate(names(defaults), quote = TRUE), "."
+    )
   }
   utils::modifyList(defaults, x)
 }
@@ -131,9 +133,11 @@ triangulate_zones <- function(loc, segments, max.edge, min.angle, cutoff, crs = 
 check_zone_size <- function(rings, edge) {
   if (is.null(rings) || edge <= 0) return(invisible())
   xy <- sweep(rings$loc, 2L, rings$loc[1L, ])
-  area <- abs(sum(xy[rings$idx[, 1L], 1L] * xy[rings$idx[, 2L], 2L] - xy[rings$idx[, 2L], 1L] * xy[rings$idx[, 1L], 2L]))
-  if (area / edge^2 > 1e7) {
-    abort("limit", "The mesh would have millions of vertices. Raise `max.edge`, which is in the units of the coordinates.")
+  area <- abs(sum(xy[rings$idx[, 1L], ] * xy[rings$idx[, 2L], ] %*% rbind(c(0, -1), c(1, 0)))) / 2
+  if (area / edge^2 > 5e6) {
+    abort(
+      "limit", "The mesh would have millions of vertices. Raise `max.edge`, which is in the units of the coordinates."
+    )
   }
 }
 
@@ -175,11 +179,11 @@ rim_edges <- function(tv, n) {
 }
 
 given_mesh <- function(loc, tv, crs) {
-  loc <- if (NCOL(loc) == 3L && !is_geometry(loc)) read_points(loc, "loc", FALSE)$xy else plane_points(loc, "loc", crs)
-  if (!is.matrix(tv) || ncol(tv) != 3L || !length(tv) || !setequal(tv, seq_len(NROW(loc)))) {
+  loc <- if (has_three_columns(loc)) read_points(loc, "loc", FALSE)$xy else plane_points(loc, "loc", crs)
+  if (!all(is.matrix(tv), NCOL(tv) == 3L, length(tv) > 0L, setequal(tv, seq_len(NROW(loc))))) {
     abort("argument", "`tv` must be a three-column matrix of the rows of `loc`, in which every row occurs.")
   }
-  if (ncol(loc) == 3L && any(loc[, 3L] != 0) && diff(range(rowSums(loc^2))) > 1e-6 * sum(loc[1L, ]^2)) {
+  if (any(loc[, -(1:2)] != 0) && diff(range(rowSums(loc^2))) > 1e-6 * sum(loc[1L, ]^2)) {
     abort("unsupported", "A mesh must lie in a plane, or on a sphere around the origin.")
   }
   new_mesh(loc, anticlockwise(cbind(loc, 0)[, 1:3], tv), seq_len(nrow(loc)), crs = crs)

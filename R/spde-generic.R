@@ -1,3 +1,4 @@
+# nolint start: object_name_linter.
 #' General finite element models, and their precision
 #'
 #' `inla.spde2.generic()` defines a field for `f(index, model = object)` by three sparse matrices.
@@ -57,6 +58,7 @@ inla.spde2.generic <- function(M0, M1, M2, B0, B1, B2, theta.mu, theta.Q, transf
   transform <- match_choice(transform, c("logit", "log", "identity"), "transform")
   new_spde("generic", c(m, b, condition_theta(prior, fixed, theta.fixed), list(transform = transform, squared = FALSE)))
 }
+# nolint end
 
 #' @rdname inla.spde2.generic
 #' @export
@@ -80,7 +82,9 @@ new_spde <- function(model, parts) {
   parts[c("M0", "M1", "M2")] <- lapply(parts[c("M0", "M1", "M2")], as_general_sparse)
   n <- nrow(parts$M0)
   structure(
-    list(model = model, n.spde = n, n.theta = ncol(parts$B0) - 1L, param.inla = parts, f = list(model = "spde2", n = n)),
+    list(
+      model = model, n.spde = n, n.theta = ncol(parts$B0) - 1L, param.inla = parts, f = list(model = "spde2", n = n)
+    ),
     class = c("inla.spde2", "inla.spde", "inla.model.class")
   )
 }
@@ -95,7 +99,9 @@ check_spde <- function(spde, argument) {
 check_element_matrix <- function(x, name, size) {
   triplets(x, name, "the model")
   if (!size || any(dim(x) != size)) abort("argument", "`", name, "` must be square, with as many rows as `M0`.")
-  if (name != "M1" && max(abs(x - Matrix::t(x))) > 1e-8 * max(abs(x))) abort("argument", "`", name, "` must be symmetric.")
+  if (name != "M1" && max(abs(x - Matrix::t(x))) > 1e-8 * max(abs(x))) {
+    abort("argument", "`", name, "` must be symmetric.")
+  }
 }
 
 theta_values <- function(x, count, argument) {
@@ -110,7 +116,9 @@ coefficient_matrix <- function(b, rows, count, name) {
   if (is.null(dim(b)) && length(b)) b <- if (length(b) == count + 1L) t(b) else cbind(b)
   if (!is.null(b)) b <- as.matrix(b)
   if (!is.numeric(b) || !all(is.finite(b), nrow(b) %in% c(1L, rows), ncol(b) %in% c(1L, count + 1L))) {
-    abort("argument", "`", name, "` must hold finite numbers in 1 or ", rows, " rows, and 1 or ", count + 1L, " columns.")
+    abort(
+      "argument", "`", name, "` must hold finite numbers in 1 or ", rows, " rows, and 1 or ", count + 1L, " columns."
+    )
   }
   cbind(b, matrix(0, nrow(b), count + 1L - ncol(b)))
 }
@@ -139,11 +147,15 @@ spde_options <- function(spde, options, label) {
   constraints <- list(spde$f$extraconstr, options[["extraconstr"]])
   if (length(constraints[[1L]])) {
     if (!(constraint_spec(constraints[[2L]], label)$columns %||% spde$n.spde) == spde$n.spde) {
-      abort("argument", "In ", label, ": `extraconstr$A` must have a column for each of the ", spde$n.spde, " vertices.")
+      abort(
+        "argument", "In ", label, ": `extraconstr$A` must have a column for each of the ", spde$n.spde, " vertices."
+      )
     }
     options$extraconstr <- join_constraints(constraints)
   }
-  kept <- intersect(c("B0", "B1", "B2", "transform", "squared", "prior.range", "prior.sigma", "dimension"), names(parts))
+  kept <- intersect(
+    c("B0", "B1", "B2", "transform", "squared", "prior.range", "prior.sigma", "dimension"), names(parts)
+  )
   options$spde <- c(
     Map(triplets, parts[c("M0", "M1", "M2")], "model", label), parts[kept],
     list(initial = parts$theta.initial, normal = c(parts$theta.mu, parts$theta.Q))

@@ -35,7 +35,9 @@ inla.spde.result <- function(inla, name, spde = NULL, do.transform = TRUE) {
   combinations <- inla$.model$terms[[name]]$combinations
   if (!is.null(spde)) {
     check_spde(spde, "spde")
-    if (!isTRUE(all.equal(spde$param.inla$BLC, combinations))) abort("argument", "`spde` is not the model of `", name, "`.")
+    if (!isTRUE(all.equal(spde$param.inla$BLC, combinations))) {
+      abort("argument", "`spde` is not the model of `", name, "`.")
+    }
   }
   theta <- field_theta(inla, name, ncol(combinations) - 1L)
   result <- list(
@@ -68,7 +70,9 @@ field_theta <- function(fit, name, count) {
   own <- which(hypers$term == match(name, names(fit$.model$terms)))[seq_len(count)]
   free <- hypers$free[own] == 1
   if (any(free) && is.null(fit$internal.marginals.hyperpar)) {
-    abort("argument", "The fit has no marginals of its hyperparameters. Refit without turning them off or fixing the mode.")
+    abort(
+      "argument", "The fit has no marginals of its hyperparameters. Refit without turning them off or fixing the mode."
+    )
   }
   map <- cbind(c(1, hypers$initial[own] * !free), diag(count + 1L)[, c(FALSE, free), drop = FALSE])
   list(at = cumsum(hypers$free)[own[free]], map = map)

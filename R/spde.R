@@ -1,3 +1,4 @@
+# nolint start: object_name_linter.
 #' Matern fields on a mesh
 #'
 #' Define a field for `f(index, model = object)`, with the arguments and default priors of R-INLA. The index numbers the
@@ -86,6 +87,7 @@ inla.spde2.matern <- function(mesh, alpha = 2, ..., constr = FALSE, extraconstr.
   prior <- normal_theta(theta.prior.mean, theta.prior.prec %||% 0.1, c("theta.prior.mean", "theta.prior.prec"))
   matern_model(mesh, shape, b, prior, fractional.method, list(constr, extraconstr.int, extraconstr))
 }
+# nolint end
 
 #' @rdname inla.spde2.matern
 #' @export
@@ -122,8 +124,11 @@ log_positive <- function(x, argument) {
 }
 
 tail_statement <- function(x, argument) {
-  if (!is.numeric(x) || length(x) != 2L || !isTRUE(all(is.finite(x[1L]), x[1L] > 0, is.na(x[2L]) | abs(x[2L] - 0.5) < 0.5))) {
-    abort("argument", "`", argument, "` must be a positive value and a probability, such as c(1, 0.05), or a value and NA.")
+  pair <- is.numeric(x) && length(x) == 2L
+  if (!pair || !all(is.finite(x[1L]), x[1L] > 0, is.na(x[2L]) | abs(x[2L] - 0.5) < 0.5)) {
+    abort(
+      "argument", "`", argument, "` must be a positive value and a probability, such as c(1, 0.05), or a value and NA."
+    )
   }
   as.double(x)
 }
@@ -145,7 +150,9 @@ same_rows <- function(matrices) {
 matern_model <- function(mesh, shape, b, prior, method, constraints) {
   b <- same_rows(b)
   alpha <- shape$alpha
-  if (!is_whole(alpha) && nrow(b$B.tau) > 1L) abort("unsupported", "A field that is not stationary needs `alpha` 1 or 2.")
+  if (!is_whole(alpha) && nrow(b$B.tau) > 1L) {
+    abort("unsupported", "A field that is not stationary needs `alpha` 1 or 2.")
+  }
   weights <- spectrum_weights(alpha, match_choice(method, c("parsimonious", "null"), "fractional.method"))
   fem <- inla.mesh.fem(mesh)
   quadratic <- shape$d == 1L && mesh$degree == 2L
@@ -154,11 +161,12 @@ matern_model <- function(mesh, shape, b, prior, method, constraints) {
   operator <- list(
     M0 = weights[1L] * mass, M1 = (power == 2L) * weights[2L] / 2 * fem$g1,
     M2 = weights[power + 1L] * if (power == 2L) fem$g2 else fem$g1,
-    B0 = b$B.tau + (alpha - power) * b$B.kappa, B1 = power * b$B.kappa, B2 = cbind(1, 0 * b$B.tau[1L, -1L, drop = FALSE]),
+    B0 = b$B.tau + (alpha - power) * b$B.kappa, B1 = power * b$B.kappa,
+    B2 = cbind(1, 0 * b$B.tau[1L, -1L, drop = FALSE]),
     transform = "identity", squared = alpha == 2 && !quadratic && !any(mesh$boundary == "free"),
     BLC = nominal_combinations(b, shape)
   )
-  if (power == 1L && any(mesh$boundary == "free") && !quadratic) {
+  if (all(power == 1L, "free" %in% mesh$boundary, !quadratic)) {
     abort("unsupported", "A free end needs `alpha` above 1, or a mesh of degree 2.")
   }
   spde <- new_spde("matern", c(operator, prior))

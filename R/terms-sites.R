@@ -56,7 +56,8 @@ site_index <- function(points, known = NULL) {
 new_sites <- function(code, spec, info, context) {
   data <- context$data
   # Points have one geometry, whatever it is called.
-  by_geometry <- inherits(data, "sf") && ncol(info$points$xy) == 2L && !all(free_names(code) %in% names(data))
+  plain <- all(all.names(code) %in% c("cbind", all.vars(code))) && !any(all.vars(code) %in% names(data))
+  by_geometry <- plain && inherits(data, "sf") && ncol(info$points$xy) == 2L
   x <- if (by_geometry) sf::st_geometry(data) else evaluate_both(code, context)$new
   points <- index_points(x, index_name(code), like = info$points)
   if (context$na != "zero" && !anyNA(spec$index)) refuse_unplaced(is.na(rowSums(points$xy)), index_name(code))

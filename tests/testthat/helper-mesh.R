@@ -1,6 +1,6 @@
 # Small spatial data, and the exact Matern field to compare meshes with.
 
-unit_square <- cbind(c(0, 1, 1, 0), c(0, 0, 1, 1))
+square_corners <- cbind(c(0, 1, 1, 0), c(0, 0, 1, 1))
 
 wavy_sites <- function(n = 60L) {
   set.seed(n)
@@ -15,7 +15,7 @@ matern_covariance <- function(distance, range, sigma, nu = 1) {
 }
 
 # The mean and sd of a field at the places after the first `length(y)`, which are seen with noise of precision 2.
-simple_kriging <- function(covariance, y) {
+kriged_field <- function(covariance, y) {
   seen <- seq_along(y)
   weights <- solve(covariance[seen, seen] + diag(0.5, length(y)), covariance[seen, -seen])
   list(mean = drop(y %*% weights), sd = sqrt(diag(covariance)[-seen] - colSums(weights * covariance[seen, -seen])))
@@ -26,7 +26,7 @@ expect_kriged <- function(predicted, exact, within) {
   expect_near(unname(predicted$sd / exact$sd), rep(1, nrow(predicted)), within) # nolint: object_usage_linter.
 }
 
-stacked_fit <- function(spde, a, y, ..., fitter = inla) {
+stacked_fit <- function(spde, a, y, ...) {
   data <- list(y = y, field = seq_len(ncol(a)))
-  fitter(y ~ -1 + f(field, model = spde), data = data, control.predictor = list(A = a), ...)
+  inla(y ~ -1 + f(field, model = spde), data = data, control.predictor = list(A = a), ...)
 }

@@ -1,7 +1,9 @@
 # The examples on meshes of Wang, Yue and Faraway (2018), against their printed results.
 
 thin_plate <- function(mesh) {
-  inla.spde2.matern(mesh, B.tau = cbind(0, 1), B.kappa = cbind(log(1e-6), 0), theta.prior.mean = 0, theta.prior.prec = 1e-3)
+  inla.spde2.matern(
+    mesh, B.tau = cbind(0, 1), B.kappa = cbind(log(1e-6), 0), theta.prior.mean = 0, theta.prior.prec = 1e-3
+  )
 }
 
 # A vague prior around the response's standard deviation and this range.
@@ -18,7 +20,9 @@ test_that("a thin-plate spline has the printed parameters and predictions, with 
   loc <- rbind(c(0.1, 0.1), c(0.5, 0.55), c(0.7, 0.9), as.matrix(d[1:2]))
   mesh <- inla.mesh.2d(loc, max.edge = c(0.15, 0.2), cutoff = 0.02)
   for (ridge in c(1e-6, 0)) {
-    fit <- inla(y ~ -1 + f(x, model = thin_plate(mesh), diagonal = ridge), data = list(y = c(NA, NA, NA, d$y), x = mesh$idx$loc))
+    fit <- inla(
+      y ~ -1 + f(x, model = thin_plate(mesh), diagonal = ridge), data = list(y = c(NA, NA, NA, d$y), x = mesh$idx$loc)
+    )
     expect_near(unname(unlist(fit$summary.hyperpar[1:2])), c(2.81, -3.545, 0.50, 0.107), 0.05)
     expect_near(unname(unlist(fit$summary.fitted.values[1:3, 1:2])), c(10.39, 12.73, 6.47, 0.52, 0.84, 1), 0.06)
   }
@@ -29,7 +33,8 @@ test_that("the mackerel survey has the printed effects", {
   mesh <- inla.mesh.2d(cbind(d$lon, d$lat), cutoff = 0.05, max.edge = c(0.5, 1))
   d$node <- mesh$idx$loc
   fit <- inla(
-    egg.count ~ -1 + salinity + c.dist + f(temp.20m, model = "rw2") + f(node, model = thin_plate(mesh), diagonal = 1e-6),
+    egg.count ~ -1 + salinity + c.dist + f(temp.20m, model = "rw2") +
+      f(node, model = thin_plate(mesh), diagonal = 1e-6),
     "poisson", data = d, offset = log(net.area)
   )
   expect_near(unname(unlist(fit$summary.fixed[1:2])) / c(0.0025, 0.56), c(0.0058 / 0.0025, -0.99 / 0.56, 1, 1), 0.25)

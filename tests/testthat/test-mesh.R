@@ -3,7 +3,9 @@ triangle_facts <- function(mesh) {
   sides <- sapply(1:3, function(k) sqrt(rowSums((mesh$loc[tv[, k], ] - mesh$loc[tv[, k %% 3 + 1], ])^2)))
   sorted <- t(apply(sides, 1L, sort))
   angle <- acos((sorted[, 2]^2 + sorted[, 3]^2 - sorted[, 1]^2) / (2 * sorted[, 2] * sorted[, 3])) * 180 / pi
-  list(longest = sorted[, 3], angle = angle, centre = (mesh$loc[tv[, 1], ] + mesh$loc[tv[, 2], ] + mesh$loc[tv[, 3], ]) / 3)
+  list(
+    longest = sorted[, 3], angle = angle, centre = (mesh$loc[tv[, 1], ] + mesh$loc[tv[, 2], ] + mesh$loc[tv[, 3], ]) / 3
+  )
 }
 
 mesh_area <- function(mesh) sum(inla.mesh.fem(mesh)$ta)
@@ -14,7 +16,7 @@ test_that("a mesh keeps its limits, its points and its boundary, in any units", 
     shift <- if (unit > 1) 5e6 else 0
     mesh <- inla.mesh.2d(
       unit * sites + shift,
-      boundary = unit * unit_square + shift, max.edge = unit * c(0.1, 0.4), offset = unit * c(0, 0.5), min.angle = 25
+      boundary = unit * square_corners + shift, max.edge = unit * c(0.1, 0.4), offset = unit * c(0, 0.5), min.angle = 25
     )
     facts <- triangle_facts(mesh)
     inner <- rowSums(abs((facts$centre[, 1:2] - shift) / unit - 0.5) < 0.5) == 2
@@ -32,20 +34,22 @@ test_that("a mesh keeps its limits, its points and its boundary, in any units", 
 })
 
 test_that("holes, lines, hulls, globes and given triangles make the right regions", {
-  holed <- inla.mesh.2d(rbind(c(0.5, 0.5), c(0.1, 0.1)), boundary = list(list(unit_square, unit_square / 2 + 0.25)), max.edge = 0.2)
+  holed <- inla.mesh.2d(
+    rbind(c(0.5, 0.5), c(0.1, 0.1)), boundary = list(list(square_corners, square_corners / 2 + 0.25)), max.edge = 0.2
+  )
   expect_equal(mesh_area(holed), 0.75)
   expect_identical(is.na(holed$idx$loc), c(TRUE, FALSE))
   road <- inla.mesh.segment(rbind(c(0, 0.33), c(1, 0.33)), is.bnd = FALSE)
-  cut <- inla.mesh.create(boundary = unit_square, interior = road, refine = list(max.edge = 0.2))
+  cut <- inla.mesh.create(boundary = square_corners, interior = road, refine = list(max.edge = 0.2))
   expect_equal(sum(inla.mesh.fem(cut)$ta[triangle_facts(cut)$centre[, 2] < 0.33]), 0.33)
-  expect_identical(inla.mesh.create(rbind(unit_square, 0.4), extend = FALSE)$n, 5L)
+  expect_identical(inla.mesh.create(rbind(square_corners, 0.4), extend = FALSE)$n, 5L)
   turn <- 2 * pi * (1:200) / 200
   ring <- inla.nonconvex.hull(cbind(cos(turn), sin(turn)), convex = 0.25, resolution = 100)
   expect_near(mesh_area(inla.mesh.2d(boundary = ring, max.edge = 0.3)), pi * (1.25^2 - 0.75^2), 0.05)
   globe <- inla.mesh.create(globe = 8)
   expect_identical(c(globe$n, nrow(globe$segm$bnd$idx)), c(642L, 0L))
   expect_near(mesh_area(globe), 4 * pi, 0.07)
-  expect_equal(mesh_area(inla.mesh.create(unit_square, tv = rbind(1:3, c(1, 4, 3)))), 1)
+  expect_equal(mesh_area(inla.mesh.create(square_corners, tv = rbind(1:3, c(1, 4, 3)))), 1)
   grDevices::pdf(NULL)
   on.exit(grDevices::dev.off())
   for (mesh in list(holed, globe)) expect_identical(plot(mesh, main = "Mesh", draw.vertices = TRUE), mesh)
@@ -63,7 +67,7 @@ test_that("sf polygons bound a mesh, and sf points are transformed to it", {
 })
 
 test_that("the elements integrate linear functions exactly, and interpolation reproduces them", {
-  mesh <- inla.mesh.2d(boundary = unit_square, max.edge = 0.2)
+  mesh <- inla.mesh.2d(boundary = square_corners, max.edge = 0.2)
   fem <- inla.mesh.fem(mesh, order = 3)
   u <- 2 * mesh$loc[, 1] + 3 * mesh$loc[, 2]
   expect_equal(c(sum(u * fem$c1 %*% u), sum(u * fem$g1 %*% u), sum(fem$c0 %*% u)), c(13 / 3 + 3, 13, 2.5))
@@ -72,13 +76,15 @@ test_that("the elements integrate linear functions exactly, and interpolation re
   expect_equal(inla.mesh.project(grid, u), outer(c(0, 1, 2, NA, NA), 0:3, "+"))
   expect_equal(inla.mesh.project(mesh, rbind(c(0.3, 0.7), NA), cbind(u, 1)), rbind(c(2.7, 1), NA), ignore_attr = TRUE)
   globe <- inla.mesh.create(globe = 12)
-  expect_near(inla.mesh.project(globe, cbind(c(10, -170, 0), c(30, -60, 90)), globe$loc[, 3]), sinpi(c(1, -2, 3) / 6), 0.003)
+  expect_near(
+    inla.mesh.project(globe, cbind(c(10, -170, 0), c(30, -60, 90)), globe$loc[, 3]), sinpi(c(1, -2, 3) / 6), 0.003
+  )
   basis <- inla.mesh.basis(mesh, n = c(3, 2), degree = c(2, 1))
   expect_equal(basis[, 3], mesh$loc[, 1]^2 * (1 - mesh$loc[, 2]))
 })
 
 test_that("the matrix A follows its index, groups, replicates, weights and blocks", {
-  mesh <- inla.mesh.2d(boundary = unit_square, max.edge = 0.5)
+  mesh <- inla.mesh.2d(boundary = square_corners, max.edge = 0.5)
   loc <- rbind(c(0.2, 0.3), c(0.9, 0.6))
   index <- inla.spde.make.index("s", mesh$n, 2, 3)
   field <- mesh$loc[index$s, 1] + 10 * index$s.group + 100 * index$s.repl
@@ -117,16 +123,16 @@ test_that("splines on a line meet their conditions at the ends", {
 })
 
 test_that("bad meshes are refused", {
-  expect_refusal(inla.mesh.2d(unit_square), "argument", "max.edge")
-  expect_refusal(inla.mesh.2d(unit_square, max.edge = 1e-5), "limit", "units")
-  expect_refusal(inla.mesh.2d(unit_square, max.edge = -1), "argument", "positive")
-  expect_refusal(inla.mesh.2d(rbind(unit_square, NA), max.edge = 1), "data", "row 5")
+  expect_refusal(inla.mesh.2d(square_corners), "argument", "max.edge")
+  expect_refusal(inla.mesh.2d(square_corners, max.edge = 1e-5), "limit", "units")
+  expect_refusal(inla.mesh.2d(square_corners, max.edge = -1), "argument", "positive")
+  expect_refusal(inla.mesh.2d(rbind(square_corners, NA), max.edge = 1), "data", "row 5")
   expect_refusal(inla.mesh.2d(cbind(1, 1), max.edge = 1), "data", "one place")
-  expect_refusal(inla.mesh.2d(unit_square, max.edge = 1, cutoff = 10), "data", "cutoff")
-  expect_refusal(inla.mesh.2d(unit_square, max.edge = 1, max.n = 10), "unsupported", "max.n")
-  open <- inla.mesh.segment(unit_square, 1:4)
+  expect_refusal(inla.mesh.2d(square_corners, max.edge = 1, cutoff = 10), "data", "cutoff")
+  expect_refusal(inla.mesh.2d(square_corners, max.edge = 1, max.n = 10), "unsupported", "max.n")
+  open <- inla.mesh.segment(square_corners, 1:4)
   expect_refusal(inla.mesh.2d(boundary = open, max.edge = 1), "argument", "closed rings")
-  expect_refusal(inla.mesh.create(unit_square, tv = rbind(c(1, 2, 9))), "argument", "`tv`")
+  expect_refusal(inla.mesh.create(square_corners, tv = rbind(c(1, 2, 9))), "argument", "`tv`")
   expect_refusal(inla.mesh.1d(c(1, 1)), "argument", "distinct")
-  expect_refusal(inla.mesh.fem(unit_square), "argument", "`mesh`")
+  expect_refusal(inla.mesh.fem(square_corners), "argument", "`mesh`")
 })

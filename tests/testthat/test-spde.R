@@ -1,4 +1,4 @@
-coarse_mesh <- inla.mesh.2d(boundary = unit_square, max.edge = 0.35)
+coarse_mesh <- inla.mesh.2d(boundary = square_corners, max.edge = 0.35)
 
 test_that("the precision gives the Matern covariance, for whole and fractional powers", {
   expect_matern <- function(mesh, alpha, from, within) {
@@ -38,7 +38,9 @@ test_that("fits agree with dense algebra, with constraints, groups and a varying
     z ~ -1 + f(cbind(x, y), x, model = spde, group = day, control.group = list(model = "ar1", hyper = held(rho = 1))), d
   )
   q <- ar1_of(3L, correlation_of(1)) %x% as.matrix(inla.spde.precision(spde, log(c(0.7, 2))))
-  expect_exact(fit, dense_posterior(d$z, as.matrix(inla.spde.make.A(coarse_mesh, d[1:2], group = d$day, weights = d$x)), q))
+  expect_exact(
+    fit, dense_posterior(d$z, as.matrix(inla.spde.make.A(coarse_mesh, d[1:2], group = d$day, weights = d$x)), q)
+  )
 })
 
 test_that("the generic model is its formula, conditioned on what is fixed", {
@@ -51,11 +53,14 @@ test_that("the generic model is its formula, conditioned on what is fixed", {
     sums <- lapply(b, function(b) drop(b %*% c(1, 0.3, -0.4)))
     d2 <- switch(transform, logit = cos(pi * stats::plogis(sums[[3]])), log = 2 * exp(sums[[3]]) - 1, sums[[3]])
     d1 <- diag(exp(sums[[2]]))
-    q <- outer(exp(sums[[1]]), exp(sums[[1]])) * (d1 %*% m[[1]] %*% d1 + d2 * d1 %*% m[[2]] + t(d2 * d1 %*% m[[2]]) + m[[3]])
+    cross <- d2 * d1 %*% m[[2]]
+    q <- tcrossprod(exp(sums[[1]])) * (d1 %*% m[[1]] %*% d1 + cross + t(cross) + m[[3]])
     spde <- define(fixed = c(FALSE, TRUE), theta.fixed = -0.4)
     expect_equal(spde$param.inla$theta.mu, 0.7)
     expect_equal(as.matrix(inla.spde.precision(spde, 0.3)), q)
-    expect_exact(known_noise(y ~ -1 + f(i, model = spde, hyper = held(theta1 = 0.3)), d), dense_posterior(d$y, incidence(d$i), q))
+    expect_exact(
+      known_noise(y ~ -1 + f(i, model = spde, hyper = held(theta1 = 0.3)), d), dense_posterior(d$y, incidence(d$i), q)
+    )
     spde <- define()
     expect_exact_gradient(y ~ f(i, model = spde), d)
   }
@@ -63,7 +68,9 @@ test_that("the generic model is its formula, conditioned on what is fixed", {
 
 test_that("gradients are exact, and the priors make the stated tails", {
   d <- transform(wavy_sites(30L), day = rep(1:3, 10L))
-  pc <- function(mesh = coarse_mesh, ...) inla.spde2.pcmatern(mesh, ..., prior.range = c(0.3, 0.1), prior.sigma = c(2, 0.2))
+  pc <- function(mesh = coarse_mesh, ...) {
+    inla.spde2.pcmatern(mesh, ..., prior.range = c(0.3, 0.1), prior.sigma = c(2, 0.2))
+  }
   varying <- inla.spde2.matern(coarse_mesh, B.kappa = cbind(0, 0, coarse_mesh$loc[, 1]))
   for (spde in list(pc(), pc(alpha = 1.5), pc(constr = TRUE), varying)) {
     expect_exact_gradient(z ~ f(cbind(x, y), model = spde, group = day, control.group = list(model = "ar1")), d)
@@ -71,8 +78,11 @@ test_that("gradients are exact, and the priors make the stated tails", {
   for (mesh in list(coarse_mesh, inla.mesh.1d(0:4))) {
     fit <- stacked_fit(pc(mesh), diag(mesh$n)[1:5, ], 1:5, control.family = list(hyper = held(prec = 0)))
     density <- function(theta) exp(log_posterior(fit, theta)$log_prior)
-    mass <- function(j, ...) stats::integrate(Vectorize(function(x) density(replace(c(0, 0), j, x))), ..., rel.tol = 1e-3)$value
-    expect_equal(mass(1L, -6, log(0.3)) / mass(1L, -6, 5), 0.1 / exp(log(0.1) * (0.3 / exp(5))^(1 / (1 + (mesh$n == 5)))), tolerance = 1e-3)
+    mass <- function(j, ...) {
+      stats::integrate(Vectorize(function(x) density(replace(c(0, 0), j, x))), ..., rel.tol = 1e-3)$value
+    }
+    below_limit <- 0.1^((0.3 / exp(5))^(if (inherits(mesh, "inla.mesh")) 1 else 0.5))
+    expect_equal(mass(1L, -6, log(0.3)) / mass(1L, -6, 5), 0.1 / below_limit, tolerance = 1e-3)
     expect_equal(mass(2L, log(2), 4) / mass(2L, -9, 4), 0.2, tolerance = 1e-3)
   }
 })
@@ -84,7 +94,10 @@ test_that("the implied range and variance agree between parameterisations and me
   # theta is (log tau, log kappa) in one, and (log range, log sigma) in the other, under the same prior.
   map <- rbind(c(1, -1), c(-1, 0))
   shift <- c(-log(32 * pi) / 2, log(8) / 2)
-  direct <- inla.spde2.matern(coarse_mesh, B.tau = c(shift[1], map[1, ]), B.kappa = c(shift[2], map[2, ]), theta.prior.mean = 0, theta.prior.prec = 4)
+  direct <- inla.spde2.matern(
+    coarse_mesh, B.tau = c(shift[1], map[1, ]), B.kappa = c(shift[2], map[2, ]), theta.prior.mean = 0,
+    theta.prior.prec = 4
+  )
   usual <- inla.spde2.matern(coarse_mesh, theta.prior.mean = shift, theta.prior.prec = 4 * crossprod(solve(map)))
   moments <- function(spde, ...) {
     result <- inla.spde.result(stacked_fit(spde, a, d$z, control.family = noise, ...), "field", spde)
@@ -117,12 +130,16 @@ test_that("fmesher's meshes are read", {
 
 test_that("bad models are refused", {
   expect_refusal(inla.spde2.pcmatern(coarse_mesh, prior.range = c(1, 0.5)), "argument", "prior.sigma")
-  expect_refusal(inla.spde2.pcmatern(coarse_mesh, prior.range = c(1, 2), prior.sigma = c(1, 0.1)), "argument", "prior.range")
+  expect_refusal(
+    inla.spde2.pcmatern(coarse_mesh, prior.range = c(1, 2), prior.sigma = c(1, 0.1)), "argument", "prior.range"
+  )
   expect_refusal(inla.spde2.pcmatern(coarse_mesh, alpha = 1), "argument", "above 1")
   expect_refusal(inla.spde2.matern(coarse_mesh, B.tau = matrix(0, 2, 3)), "argument", "B.tau")
   expect_refusal(inla.spde2.matern(coarse_mesh, theta.prior.prec = -1), "argument", "theta.prior.prec")
   expect_refusal(lagom(dist ~ f(speed, model = "spde2"), data = cars), "argument", "not its name")
-  expect_refusal(lagom(dist ~ f(speed, model = structure(list(), class = "inla.spde2")), data = cars), "argument", "made by")
+  expect_refusal(
+    lagom(dist ~ f(speed, model = structure(list(), class = "inla.spde2")), data = cars), "argument", "made by"
+  )
   spde <- inla.spde2.matern(inla.mesh.1d(1:5))
   expect_refusal(lagom(dist ~ f(speed, model = spde), data = cars), "data", "not among")
 })
