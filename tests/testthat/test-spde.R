@@ -103,9 +103,10 @@ test_that("the implied range and variance agree between parameterisations and me
     result <- inla.spde.result(stacked_fit(spde, a, d$z, control.family = noise, ...), "field", spde)
     unlist(lapply(result[paste0("summary.log.", c("tau", "kappa", "variance.nominal", "range.nominal"))], `[`, 2:3))
   }
-  expect_near(moments(usual), moments(direct), 0.03)
+  summed <- moments(direct, control.inla = list(int.strategy = "grid"))
+  expect_near(moments(usual, control.inla = list(int.strategy = "grid")), summed, 0.015)
   set.seed(1)
-  expect_near(moments(usual, method = "mcmc", control.mcmc = list(chains = 2, iter = 1500)), moments(direct), 0.06)
+  expect_near(moments(usual, method = "mcmc", control.mcmc = list(chains = 2, iter = 1500)), summed, 0.06)
   known <- inla.spde2.pcmatern(coarse_mesh, prior.range = c(0.5, NA), prior.sigma = c(3, 0.05))
   fit <- stacked_fit(known, a, d$z)
   result <- inla.spde2.result(fit, "field")
