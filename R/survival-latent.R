@@ -16,8 +16,11 @@ fit_latent_frailties <- function(study, plan) {
   result <- list(law = intervals$law, run = run, trace = sample, sample = sample)
   result$run$pointwise <- pointwise_summaries(study, intervals$law, sample)
   result$run$trace$deviance <- attr(result$run$pointwise, "deviance")
-  if (!is_sampled(fit)) result$fields <- laplace_frailty_fields(fit, study, bins)
-  result
+  if (is_sampled(fit)) return(result)
+  # A harmonic mean needs exact tails, which a normal approximation lacks. This is its second-order expansion.
+  rows <- result$run$pointwise
+  result$run$pointwise[, 4:5] <- cbind(rows[, 3L] - rows[, 2L], rows[, 2L] < 1)
+  c(result, list(fields = laplace_frailty_fields(fit, study, bins)))
 }
 
 latent_draw_count <- function(study, most) as.integer(max(min(most, 1e7 / length(study$time)), 200))

@@ -68,7 +68,8 @@ split_parameters <- function(values, baseline) {
 
 fit_polya_tree <- function(study, plan) {
   law <- tree_law(plan)
-  settings <- sampler_settings(plan$mcmc, iter = if (law$depth) 2000L else 1500L, warmup = if (law$depth) 800L else 500L)
+  iter <- if (length(study$terms)) 2500L else 1600L
+  settings <- sampler_settings(plan$mcmc, iter = iter, warmup = if (law$depth) 800L else 500L)
   mode <- parametric_mode(study, plan)
   pieces <- study_pieces(study)
   concentration <- plan$hazard$concentration %||% c(1, 1)

@@ -63,7 +63,8 @@
 #' @section Methods and their limits:
 #' * `"mcmc"`. A tree's likelihood jumps as `eta` and `alpha` move, so with thousands of events those two mix slowly.
 #'   Its DIC is unstable for the same reason: prefer `lpml`.
-#' * `"laplace"`, and `"mcmc"` beside it in the table, use the engines of [lagom()].
+#' * `"laplace"`, and `"mcmc"` beside it in the table, use the engines of [lagom()]. Under `"laplace"`, `cpo` is
+#'   approximated to second order, as in WAIC.
 #' * `"em"` maximises the exact likelihood by EM steps, finished by quasi-Newton steps. `"ml"` uses adaptive quadrature
 #'   with `control.fit$nodes` nodes (15) at each level.
 #' * `"ppl"` maximises the penalised partial likelihood and its Laplace approximation, for at most 4,000 frailties.

@@ -49,7 +49,7 @@ impl Gaussian {
 impl Site<'_> {
     fn gaussian(&self, theta: [f64; 2]) -> Result<Gaussian> {
         let (prior, size) = (self.cluster.covariance(self.power, theta, 0).cholesky()?, self.events.len());
-        let lower = Matrix::from_fn(size, size, |i, j| if i >= j { prior.lower()[(i, j)] } else { 0.0 });
+        let lower = prior.lower().clone();
         let mut precision =
             Matrix::from_fn(size, size, |i, j| self.weights[i] * lower[(i, j)]).transposed_times(&lower);
         (0..size).for_each(|k| precision[(k, k)] += 1.0);

@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 
 use super::law::Form;
 use super::{Model, State};
-use crate::metropolis::Step;
+use crate::metropolis::{accept, Step};
 use crate::random::normal;
 use crate::survival::priors::{Precision, Ridges};
 use crate::survival::{column, indices, members, totals};
@@ -66,17 +66,9 @@ impl Areas {
         Frailties { values, precision, ridges: self.ridges.steps(), ..Frailties::none() }
     }
 
-    /// The terms of the prior's quadratic form that hold this area.
-    fn local_form(&self, values: &[f64], area: usize) -> f64 {
-        match &self.neighbours[area][..] {
-            [] => values[area].powi(2),
-            others => others.iter().map(|&other| (values[area] - values[other]).powi(2)).sum(),
-        }
-    }
-
+    /// The prior's quadratic form.
     fn form(&self, values: &[f64]) -> f64 {
-        let share = |area: usize| if self.neighbours[area].is_empty() { 1.0 } else { 0.5 };
-        (0..values.len()).map(|area| share(area) * self.local_form(values, area)).sum()
+        (0..values.len()).map(|area| values[area] * self.prior_along(values, &[area]).0).sum()
     }
 
     pub fn sweep(&self, model: &Model, state: &mut State, sweep: &mut Sweep) {
@@ -100,29 +92,49 @@ impl Areas {
         (0..state.frailties.ridges.len()).for_each(|k| self.move_along_ridge(model, state, sweep, k));
     }
 
+    /// Minus the slope and the curvature of the log prior along that move, for a precision of one.
+    fn prior_along(&self, values: &[f64], areas: &[usize]) -> (f64, f64) {
+        let (mut slope, mut curvature) = (0.0, 0.0);
+        for (&area, sign) in areas.iter().zip([1.0, -1.0]) {
+            let others = &self.neighbours[area];
+            let degree = others.len().max(1) as f64;
+            slope += sign * (degree * values[area] - others.iter().map(|&other| values[other]).sum::<f64>());
+            curvature += degree + f64::from(others.iter().any(|other| areas.contains(other)));
+        }
+        (slope, curvature)
+    }
+
     /// Moves one island, or gives to one area what it takes from another, which keeps their sum.
     fn move_areas(&self, model: &Model, state: &mut State, sweep: &mut Sweep, areas: &[usize]) {
         let (eta, alpha, own) = (state.parameters[0], state.parameters[1], &mut state.frailties);
         let each_event = if model.law.form == Form::Times { 0.5 * alpha * alpha } else { 0.7 };
-        let curvature =
-            |&a: &usize| own.precision * self.neighbours[a].len().max(1) as f64 + each_event * self.events[a];
-        let shift = own.local.propose(sweep.rng) / areas.iter().map(curvature).sum::<f64>().sqrt();
-        let (mut ratio, mut before) = (0.0, [0.0; 2]);
-        for ((&area, shift), before) in areas.iter().zip([shift, -shift]).zip(&mut before) {
-            *before = own.values[area];
-            ratio += 0.5 * own.precision * self.local_form(&own.values, area);
-            own.values[area] += shift;
-            ratio -= 0.5 * own.precision * self.local_form(&own.values, area);
+        let data: f64 = areas.iter().map(|&area| each_event * self.events[area]).sum();
+        let (slope, curvature) = self.prior_along(&own.values, areas);
+        let (slope, curvature) = (own.precision * slope, own.precision * curvature);
+        // Where the prior dominates, an over-relaxed draw from it moves much further than a random walk.
+        let relaxed = data < curvature;
+        let (shift, mut ratio) = if relaxed {
+            let held = data / curvature - 0.7;
+            ((held - 1.0) * slope / curvature + ((1.0 - held * held) / curvature).sqrt() * normal(sweep.rng), 0.0)
+        } else {
+            let shift = own.local.propose(sweep.rng) / (data + curvature).sqrt();
+            (shift, -shift * (slope + 0.5 * curvature * shift))
+        };
+        for (&area, shift) in areas.iter().zip([shift, -shift]) {
             for &k in &self.pieces[area] {
                 let point = model.law.point(eta, alpha, model.log_time[k], state.pieces[k].point.predictor + shift);
                 state.trial[k] = model.piece(&state.tree, k, point);
                 ratio += state.trial[k].value - state.pieces[k].value;
             }
         }
-        if own.local.decide(sweep, "frailties", ratio) {
-            areas.iter().flat_map(|&area| &self.pieces[area]).for_each(|&k| state.pieces[k] = state.trial[k]);
+        let accepted = if relaxed {
+            sweep.moves.count("frailties", accept(sweep.rng, ratio))
         } else {
-            areas.iter().zip(before).for_each(|(&area, before)| own.values[area] = before);
+            own.local.decide(sweep, "frailties", ratio)
+        };
+        for (&area, shift) in areas.iter().zip([shift, -shift]).filter(|_| accepted) {
+            own.values[area] += shift;
+            self.pieces[area].iter().for_each(|&k| state.pieces[k] = state.trial[k]);
         }
     }
 

@@ -21,11 +21,11 @@ use crate::metropolis::{slice, Step};
 use crate::random::normal;
 use frailty::{Areas, Frailties};
 pub(super) use law::evaluate;
-use law::{Law, Point, Tree};
+use law::{Form, Law, Point, Tree};
 use walk::Walk;
 
 /// Moves of the centring distribution in each sweep of a tree, whose posterior is roughest in that direction.
-const CENTRE_MOVES: usize = 4;
+const CENTRE_MOVES: usize = 5;
 
 /// The data are pieces, each of which adds one term to a row's log likelihood.
 pub(super) struct Model<'a> {
@@ -202,6 +202,8 @@ impl Sampler for Model<'_> {
         let (walk, first) = (Walk::new(&self.covariance)?, self.first_share());
         let frailties = self.areas.as_ref().map_or_else(Frailties::none, |areas| areas.start(rng));
         let mut pieces = vec![Piece::default(); self.log_time.len()];
+        // Where the likelihood jumps, long steps pay despite their lower rate of acceptance.
+        let (rough, block_step) = (self.law.depth > 1, |rough| Step::new(1.0, if rough { 0.12 } else { 0.28 }));
         for spread in [1.5, 0.5, 0.1, 0.0] {
             let parameters = walk.propose(rng, self.start, 0..self.start.len(), spread);
             let tree = Tree::new(self.law.depth, &parameters[first..]);
@@ -213,7 +215,7 @@ impl Sampler for Model<'_> {
                     trial: pieces.clone(),
                     pieces,
                     walk,
-                    block_steps: [Step::new(1.0, 0.25); 2],
+                    block_steps: [rough, rough && self.law.form == Form::Times].map(block_step),
                     share_steps: (first..self.start.len())
                         .map(|k| Step::new(2.0 * self.covariance[(k, k)].sqrt(), 0.44))
                         .collect(),
@@ -236,7 +238,7 @@ impl Sampler for Model<'_> {
             self.move_concentration(state, sweep.rng);
         }
         if let Some(areas) = &self.areas {
-            areas.sweep(self, state, sweep);
+            (0..2).for_each(|_| areas.sweep(self, state, sweep));
         }
         if let Some(iteration) = sweep.warming {
             state.walk.learn(&state.parameters, iteration, self.warmup, &self.covariance);
