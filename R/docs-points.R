@@ -30,7 +30,8 @@
 #' | `margin` | How far the box reaches beyond the window and any `extent` | 4 standard deviations, or 1 to 1.5 radii |
 #' | `sources` | Known centres, as `c(x, y)`, a matrix, a data frame or `sf` points | None |
 #'
-#' The number of centres counts those in the margin, and not the known ones. Without real clusters, many small or wide
+#' The number of centres counts those in the margin, and not the known ones; `fit$number` also has all in the window.
+#' Without real clusters, many small or wide
 #' ones imitate the background; their parameters then follow the priors and mix slowly, though the risks are reliable.
 #'
 #' @section Minimum contrast:
@@ -88,8 +89,8 @@
 #' risk relabels cases and controls, or scatters the cases over the population, in 499 `simulations`. It gives the overall
 #' `p.value`, and a column of pointwise ones in `summary.fitted.values`. They are too small after `"cv"`.
 #'
-#' `"sizer"` tests the slope and curvature of that ratio at each `bandwidth`, by default six. Each test has the `level`
-#' 0.05 over the whole map. Places where the kernel covers under five points are sparse. `fit$features` has a row for each
+#' `"sizer"` tests the slope and curvature of that ratio at each `bandwidth`, by default six. Each test has a `level`
+#' of at most 0.05 over the whole map. Places where the kernel covers under five points are sparse. `fit$features` has a row for each
 #' cell and bandwidth, and `fit$peaks` the top of each significant peak. With `time`, `fit$temporal` says where the rate
 #' rises and falls, in 200 `periods` of the `period`; a cluster is a rise and then a fall.
 #' @references Byers, S. D. and Raftery, A. E.; Clark, A. B. and Lawson, A. B.; van Lieshout, M. N. M. and Baddeley, A. J.;

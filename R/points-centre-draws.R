@@ -25,25 +25,50 @@ centre_traces <- function(parameters, spec, sets, layout) {
   list(hyper = hyper, fixed = if (length(spec$spread)) centre_effects(parameters, spec))
 }
 
-# Some of the stored draws: each one's `level`, `background`, `effects` and parameters of the `first` set, and a
-# `table` of their centres in order.
+# The centres of the `kept` draws, in order, with their kernels' parameters.
+centre_table <- function(run, types, kept) {
+  tables <- lapply(seq_along(types), function(k) {
+    centres <- ragged_draws(run$store[[paste0("centres", k)]], kept, c("x", "y", "t"))
+    own <- t(run$store$parameters[set_rows(k)[3:5], kept[centres$draw], drop = FALSE])
+    own <- `colnames<-`(replace(own, is.na(own), 0), c("weight", "space", "time"))
+    data.frame(centres, type = rep(types[k], nrow(centres)), own)
+  })
+  table <- do.call(rbind, tables)
+  `rownames<-`(table[order(table$draw), ], NULL)
+}
+
+# The places of the centres, which may be rare, in as many `draws` as about 50,000 of them fill.
+centre_places <- function(run, types) {
+  counts <- run$store$parameters[2L + 5L * seq_along(types) - 4L, , drop = FALSE]
+  kept <- spaced_positions(ncol(counts), max(5e4 / mean(colSums(counts)), 100))
+  list(table = centre_table(run, types, kept)[c("draw", "type", "x", "y", "t")], draws = length(kept))
+}
+
+# The draws that make surfaces: each one's `level`, `background`, `effects` and parameters of the `first` set, and a
+# `table` of their centres.
 centre_draws <- function(run, spec, sets, cells) {
   kept <- retained_draws(ncol(run$store$parameters), cells)
   parameters <- run$store$parameters[, kept, drop = FALSE]
-  tables <- lapply(seq_along(sets), function(k) {
-    centres <- ragged_draws(run$store[[paste0("centres", k)]], kept, c("x", "y", "t"))
-    own <- t(parameters[set_rows(k)[3:5], centres$draw, drop = FALSE])
-    own <- `colnames<-`(replace(own, is.na(own), 0), c("weight", "space", "time"))
-    data.frame(centres, type = rep(names(sets)[k], nrow(centres)), own)
-  })
-  table <- do.call(rbind, tables)
   effects <- centre_effects(parameters, spec)
   list(
-    table = `rownames<-`(table[order(table$draw), ], NULL), disc = isTRUE(sets[[1L]]$disc), types = names(sets),
-    level = parameters[1L, ], background = parameters[2L, ],
+    table = centre_table(run, names(sets), kept), places = centre_places(run, names(sets)), types = names(sets),
+    disc = isTRUE(sets[[1L]]$disc), level = parameters[1L, ], background = parameters[2L, ],
     first = `rownames<-`(parameters[set_rows(1L), , drop = FALSE], names(set_rows(1L))),
-    effects = rbind(-c(spec$middle %*% effects) + numeric(length(kept)), effects)
+    effects = rbind(-colSums(spec$middle * effects), effects)
   )
+}
+
+number_inside <- function(places, window) {
+  inside <- window_contains(window, cbind(places$table$x, places$table$y))
+  number_table(rbind(tabulate(places$table$draw[inside], places$draws)), "window")
+}
+
+# In the data's coordinates, with NA for those that a type of centre lacks.
+reported_centres <- function(table, layout) {
+  times <- if (!is.null(layout$time)) replace(table$t, table$type == "space", NA)
+  places <- place_table(layout, list(xy = cbind(table$x, table$y), times = times))
+  places[table$type == "time", 1:2] <- NA
+  cbind(table[c("draw", "type")], places)
 }
 
 centre_task <- function(task, table, draws, disc, support, ...) {
@@ -86,30 +111,41 @@ centre_parents <- function(fit) {
 centre_membership <- function(fit) {
   layout <- fit$.layout
   shares <- cluster_shares(fit, if (is.null(layout$areas)) layout[c("xy", "times")])
-  table <- data.frame(probability = rowSums(shares), cluster = typical_partition(centre_parents(fit)), row.names = layout$rows)
-  table$cluster[table$probability < 0.5] <- 0L
-  table$cluster <- labels_by_size(table$cluster)
+  draws <- fit$.centres
+  centres <- draws$table[draws$table$draw == typical_draw(centre_parents(fit)), ]
+  # Each observation goes to its likeliest centre in that draw.
+  best <- parent <- numeric(nrow(shares))
+  for (own in split(seq_len(nrow(centres)), seq_len(nrow(centres)) %/% 200L)) {
+    alone <- replace(centres[own, ], "draw", list(seq_along(own)))
+    pulls <- cbind(best, centre_task("points/surface", alone, length(own), draws$disc, centre_support(layout)))
+    chosen <- max.col(pulls, "first")
+    best <- pulls[cbind(seq_along(best), chosen)]
+    parent[chosen > 1L] <- own[chosen[chosen > 1L] - 1L]
+  }
+  probability <- rowSums(shares)
+  table <- data.frame(probability, cluster = labels_by_size(parent * (probability > 0.5)), row.names = layout$rows)
   if (ncol(shares) > 1L) cbind(table, shares) else table
 }
 
 # The posterior intensity of the centres that have a place, smoothed over one cell.
 centre_intensity <- function(fit, xy) {
-  table <- fit$.centres$table
-  table <- table[table$type != "time", ]
-  table[c("draw", "weight", "space", "time")] <- lapply(c(1, 1 / length(fit$.centres$level), max(fit$.layout$grid$step), 0), rep, nrow(table))
+  places <- fit$.centres$places
+  table <- places$table[places$table$type != "time", ]
+  kernel <- c(draw = 1, weight = 1 / places$draws, space = max(fit$.layout$grid$step), time = 0)
+  table[names(kernel)] <- lapply(kernel, rep, nrow(table))
   c(centre_task("points/surface", table, 1L, FALSE, centre_support(fit$.layout, list(xy = xy))))
 }
 
 # For each of `sources` (in columns), the probability of a centre within each of `distances`.
-source_curves <- function(table, draws, sources, distances) {
-  table <- table[table$type != "time", ]
+source_curves <- function(places, sources, distances) {
+  table <- places$table[places$table$type != "time", ]
   apply(sources, 2L, function(source) {
     gaps <- sqrt((table$x - source[1L])^2 + (table$y - source[2L])^2)
-    findInterval(distances, sort(as.double(tapply(gaps, table$draw, min)))) / draws
+    findInterval(distances, sort(as.double(tapply(gaps, table$draw, min)))) / places$draws
   })
 }
 
-# The centres of a shorter fit to as many events, scattered over the population alone.
+# The centres of one chain fitted to as many events, scattered over the population alone.
 null_centres <- function(fit) {
   layout <- fit$.layout
   trend <- layout$exposure * exp(layout$offset + c(layout$x %*% rowMeans(fit$.centres$effects)))
@@ -117,6 +153,6 @@ null_centres <- function(fit) {
   if (is.null(layout$areas)) layout[c("xy", "times")] <- scatter_counts(layout, layout$count)[c("xy", "times")]
   sets <- stats::setNames(fit$.spec$sets, fit$.centres$types)
   spec <- centre_spec(layout, sets, fit$.spec$background, fit$.spec$conditional)
-  settings <- list(chains = 1L, iter = min(fit$diagnostics$iter, 1000L), warmup = fit$diagnostics$warmup, thin = 1L)
-  centre_draws(run_sampler("points/centres", spec, settings), spec, sets, 1L)
+  settings <- c(list(chains = 1L), fit$diagnostics[c("iter", "warmup", "thin")])
+  centre_places(run_sampler("points/centres", spec, settings), names(sets))
 }

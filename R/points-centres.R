@@ -36,6 +36,7 @@ cluster_margin <- function(scale, disc, side) {
 }
 
 fit_hidden_centres <- function(args, options) {
+  options$cells <- options$cells %||% if (is.null(args$time)) 4096L else 1024L
   if (!args$counts) {
     layout <- event_layout(args, options)
     if (is.null(args$time)) warn_coincident(layout$xy)
@@ -127,8 +128,10 @@ centre_spec <- function(layout, sets, background, conditional) {
   spread <- sqrt(colSums(sweep(x, 2L, middle)^2 * share))
   x <- scale(x, middle, spread)
   count <- replace(layout$count, is.na(layout$count), 0)
+  # Few points leave the scale vague, so it has further to travel; they also make each round cheap.
+  rounds <- min(ceiling(500 / sum(count)), if (conditional) 2 else 6)
   spec <- c(centre_support(layout), list(
-    sets = unname(sets), background = background, conditional = conditional, precision = 0.01,
+    sets = unname(sets), background = background, conditional = conditional, precision = 0.01, rounds = rounds,
     sums = colSums(x * count), middle = middle, spread = spread
   ))
   exposure <- layout$exposure * exp(layout$offset)
@@ -160,9 +163,8 @@ sample_centres <- function(layout, sets, background, args, options, conditional 
   fit[c(".layout", ".centres", ".spec")] <- list(layout, draws, spec)
   counts <- traces$hyper[grepl("^Number", rownames(traces$hyper)), , drop = FALSE]
   fit$number <- number_table(counts, names(sets))
-  fit$centres <- cbind(draws$table[c("draw", "type")], place_table(layout, list(xy = as.matrix(draws$table[c("x", "y")]))))
-  fit$centres[draws$table$type == "time", 3:4] <- NA
-  if (!is.null(layout$time)) fit$centres[[layout$time]] <- ifelse(draws$table$type == "space", NA, draws$table$t)
+  if (!conditional) fit$number <- rbind(replace(fit$number, "type", "all"), number_inside(draws$places, layout$window))
+  fit$centres <- reported_centres(draws$places$table, layout)
   fit$membership <- centre_membership(fit)
   if (conditional) fit$bic <- hidden_bic(run, spec, sets, counts, layout)
   fit

@@ -2,7 +2,8 @@
 
 number_figure <- function(fit) {
   table <- fit$number
-  panel <- if (fit$model == "hidden") paste("Centres in", table$type) else if (is.null(fit$.tiles)) "Centres" else "Tiles"
+  panel <- c(all = "All centres", tiles = "Tiles")[table$type]
+  panel <- unname(ifelse(is.na(panel), paste("Centres in", table$type), panel))
   new_chart(marks(panel, "bar", "posterior", table$number, lower = 0, upper = table$probability, width = 0.8), "Number", "Probability")
 }
 
@@ -14,7 +15,8 @@ point_time_figure <- function(fit) {
   known <- is.finite(risks[, 1L])
   table <- summarise_draws(risks[known, , drop = FALSE], c(0.025, 0.975))
   at <- sort(unique(times))[known]
-  centres <- fit$.centres$table[fit$.centres$table$type != "space", ]
+  centres <- fit$.centres$places$table
+  centres <- centres[centres$type != "space", ]
   breaks <- seq(min(layout$breaks), max(layout$breaks), length.out = 41L)
   step <- diff(breaks[1:2])
   bars <- lapply(split(centres$t, centres$type), function(t) tabulate(findInterval(t, breaks, all.inside = TRUE), 40L))
@@ -22,7 +24,7 @@ point_time_figure <- function(fit) {
     marks("Risk in the whole region", "band", "posterior", at, lower = table[[3L]], upper = table[[4L]]),
     marks("Risk in the whole region", "line", "posterior", at, table$mean),
     Map(function(counts, type) {
-      height <- counts / step / length(fit$.centres$level)
+      height <- counts / step / fit$.centres$places$draws
       marks(paste("Intensity of centres in", type), "bar", "posterior", breaks[-1L] - step / 2, lower = 0, upper = height, width = step)
     }, bars, names(bars))
   ))
@@ -60,8 +62,8 @@ source_figure <- function(fit, sources = NULL, simulations = 20L) {
   check_count(simulations, "simulations", most = 1000)
   sources <- known_centres(sources, fit$.layout, "sources")
   distances <- contrast_reach(fit$.layout) * (1:60) / 60
-  curves <- function(draws) source_curves(draws$table, length(draws$level), sources, distances)
-  observed <- curves(fit$.centres)
+  curves <- function(places) source_curves(places, sources, distances)
+  observed <- curves(fit$.centres$places)
   null <- vapply(seq_len(simulations), function(k) curves(null_centres(fit)), observed)
   panel <- function(j) envelope_marks(paste("Source", j), distances, observed[, j], matrix(null[, j, ], 60L), "constant risk")
   new_chart(lapply(seq_len(ncol(sources)), panel), "Distance", "Probability of a centre within it", shared = TRUE)

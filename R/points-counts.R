@@ -22,7 +22,9 @@ count_layout <- function(args, options, nodes = 1L) {
   layout$areas <- c(list(area = sites$site, areas = max(sites$site)), count_periods(pattern$data, args$time))
   if (!is.null(args$time)) {
     layout$times <- point_times(pattern$data, args$time)
-    layout$breaks <- seq(min(layout$areas$periods), max(layout$areas$periods), length.out = 13L)
+    ends <- range(layout$areas$periods)
+    layout$breaks <- seq(ends[1L], ends[2L], length.out = min(round(diff(ends) / diff(layout$areas$periods[1:2])), 24L) + 1L)
+    layout$clock <- pattern$data[[args$time]][0L]
   }
   shapes <- if (polygons && nodes > 1L) plain_shapes(data[!duplicated(sites$site), ], pattern$frame, "data")
   layout$areas[c("nodes", "owner")] <- area_nodes(sites$points$xy, shapes, pattern$frame, nodes)

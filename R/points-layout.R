@@ -17,7 +17,9 @@ event_layout <- function(args, options) {
     covariates = args$covariates, population = args$population, time = args$time, controlled = !all(case)
   ))
   times <- if (!is.null(args$time)) point_times(pattern$data, args$time)
-  if (!is.null(times)) layout[c("times", "breaks")] <- list(times[case], period_breaks(times, options))
+  if (!is.null(times)) {
+    layout[c("times", "breaks", "clock")] <- list(times[case], period_breaks(times, options), pattern$data[[args$time]][0L])
+  }
   places <- cell_places(layout)
   cell <- cell_position(layout, pattern$xy, times)
   layout$cell <- cell[case]
@@ -121,8 +123,14 @@ engine_grid <- function(layout) {
 place_table <- function(layout, places) {
   table <- as.data.frame(pattern_places(places$xy, layout$frame))
   names(table) <- layout$frame$names
-  if (!is.null(places$times)) table[[layout$time]] <- places$times
+  if (!is.null(places$times)) table[[layout$time]] <- clock_times(layout, places$times)
   table
+}
+
+# Numbers become dates again, if the data's times were.
+clock_times <- function(layout, times) {
+  if (inherits(layout$clock, "Date")) return(.Date(times))
+  if (inherits(layout$clock, "POSIXt")) .POSIXct(times, attr(layout$clock, "tzone")[1L]) else times
 }
 
 # Adds the design of the cells, and the `recipe` that makes that of other places.
@@ -159,6 +167,7 @@ with_design <- function(layout, design) {
 # The coordinates and covariates of places. Those in `known`, a data frame, are not looked up.
 covariate_table <- function(layout, places, known = NULL) {
   table <- place_table(layout, places)
+  if (!is.null(places$times)) table[[layout$time]] <- places$times
   at <- as.matrix(table[1:2])
   for (name in layout$variables) {
     source <- if (is.data.frame(layout$covariates)) layout$covariates else layout$covariates[[name]]

@@ -93,9 +93,10 @@ point_map <- function(fit, type, periods, threshold = 1) {
   )
   scale <- if (type %in% c("exceedance", "cluster")) chance_scale()
   if (is.null(layout$breaks)) return(cell_map(layout, Filter(length, values), scale = scale))
-  periods <- periods %||% unique(round(seq(1, period_count(layout), length.out = 12L)))
+  periods <- periods %||% spaced_positions(period_count(layout), 12L)
   panels <- asplit(matrix(values[[1L]], ncol = period_count(layout))[, periods, drop = FALSE], 2L)
-  ends <- axis_labels(signif(layout$breaks, 3L + ceiling(log10(max(abs(layout$breaks)) / diff(range(layout$breaks))))))
+  ends <- clock_times(layout, round(layout$breaks, 1L - floor(log10(period_length(layout)))))
+  ends <- if (is.numeric(ends)) axis_labels(ends) else format(ends)
   cell_map(layout, stats::setNames(lapply(panels, c), paste(ends[periods], "to", ends[periods + 1L])), TRUE, scale)
 }
 

@@ -1,9 +1,9 @@
 # What the fits of lagom_points() share: retained draws, criteria, and partitions that do not depend on labels.
 
 # Evenly spaced positions of the draws from which surfaces are made.
-retained_draws <- function(stored, cells) {
-  unique(round(seq(1, stored, length.out = min(stored, max(min(4e6 / cells, 1000), 100)))))
-}
+retained_draws <- function(stored, cells) spaced_positions(stored, max(min(4e6 / cells, 1000), 100))
+
+spaced_positions <- function(size, most) unique(round(seq(1, size, length.out = min(size, most))))
 
 # A data frame with a row for each item of the `kept` draws, which may differ in their numbers of items.
 ragged_draws <- function(store, kept, columns) {
@@ -48,10 +48,11 @@ with_sampled_risks <- function(fit, rates) {
   replace(fit, c("dic", "waic", "cpo"), sampled_criteria(run, plug_in))
 }
 
-# Of up to 40 partitions, in columns, the one that disagrees with the others about the fewest pairs (Binder's loss).
+# Of up to 40 partitions, the column that disagrees with the others about the fewest pairs (Binder's loss).
 # The label zero is the background, whose members are each alone.
-typical_partition <- function(labels) {
-  labels <- labels[, unique(round(seq(1, ncol(labels), length.out = 40L))), drop = FALSE]
+typical_draw <- function(labels) {
+  tried <- spaced_positions(ncol(labels), 40L)
+  labels <- labels[, tried, drop = FALSE]
   base <- max(labels) + 1
   shared <- function(a, b) {
     keys <- (labels[, a] + base * labels[, b])[labels[, a] > 0 & labels[, b] > 0]
@@ -60,7 +61,7 @@ typical_partition <- function(labels) {
   pairs <- which(upper.tri(diag(ncol(labels)), diag = TRUE), arr.ind = TRUE)
   agreed <- diag(ncol(labels))
   agreed[pairs] <- agreed[pairs[, 2:1]] <- mapply(shared, pairs[, 1L], pairs[, 2L])
-  labels[, which.min(diag(agreed) - 2 * rowMeans(agreed))]
+  tried[which.min(diag(agreed) - 2 * rowMeans(agreed))]
 }
 
 # Numbers the clusters from the largest, and keeps zero.

@@ -68,7 +68,8 @@ spatial_features <- function(bandwidth, data, level) {
   d <- own$value
   v <- lapply(list(x = c("x", "x"), y = c("y", "y"), xy = c("x", "y")), function(pair) own$covariance(pair[1L], pair[2L]))
   steepness <- (d$x^2 * v$y + d$y^2 * v$x - 2 * d$x * d$y * v$xy) / (v$x * v$y - v$xy^2)
-  spread <- (own$covariance("xx", "xx") / 3 + own$covariance("xy", "xy") + own$covariance("yy", "yy") / 3) / 3
+  # These three are equal in the open, but not beside an edge.
+  spread <- pmax(own$covariance("xx", "xx") / 3, own$covariance("xy", "xy"), own$covariance("yy", "yy") / 3)
   eigenvalues <- ((d$xx + d$yy) / 2 + outer(sqrt((d$xx - d$yy)^2 / 4 + d$xy^2), c(-1, 1))) / sqrt(pmax(spread[, 1L], spread[, 2L], 0))
   resels <- sum(data$grid$area[own$covered]) / (2 * pi * bandwidth^2)
   limit <- function(tail, roughness) {

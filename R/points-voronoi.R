@@ -4,7 +4,7 @@ fit_tiles <- function(args, options) {
   layout <- event_layout(args, options)
   refuse_terms(layout, covariates = TRUE)
   spec <- tile_spec(layout, options, args$model == "segmentation")
-  settings <- sampler_settings(args$control.mcmc, iter = 2000L, warmup = 1000L)
+  settings <- sampler_settings(args$control.mcmc, iter = 1000L, warmup = 500L)
   run <- run_sampler("points/voronoi", spec, settings, args$threads, args$verbose)
   hyper <- rbind(
     `Number of tiles` = if (!spec$fixed) c(run$trace$count),
@@ -17,7 +17,7 @@ fit_tiles <- function(args, options) {
   fit$number <- number_table(run$trace$count, "tiles")
   tiles <- event_tiles(fit)
   probability <- tile_chances(fit, tiles)
-  cluster <- if (is.null(spec$odds)) labels_by_size(typical_partition(tiles)) else as.integer(probability > 0.5)
+  cluster <- if (is.null(spec$odds)) labels_by_size(tiles[, typical_draw(tiles)]) else as.integer(probability > 0.5)
   fit$membership <- data.frame(probability, cluster, row.names = layout$rows)
   fit
 }

@@ -16,7 +16,7 @@
 #' | `"sizer"` | Its significant slopes and peaks, at several bandwidths | `"smoothing"` |
 #'
 #' @section The grid:
-#' The window is cut into about `control.model$cells` cells, 4,096 by default (1,024 for `"hidden"`), each with the exact
+#' The window is cut into about `control.model$cells` cells, 4,096 by default (1,024 in space-time), each with the exact
 #' area of its part of the window. Covariates and the population are constant within a cell. Clusters about centres use
 #' the points' exact places; the other models use the cells' counts, and miss finer detail.
 #'
@@ -52,8 +52,8 @@
 #' @param coords The columns of coordinates, as text or `~ x + y`. By default `x` and `y`, or longitude and latitude.
 #' @param longlat `TRUE` if plain coordinates are degrees. By default their names decide.
 #' @param control.model A named list of the model's options; see [point_models].
-#' @param control.mcmc A list of `chains`, `iter`, `warmup` and `thin`. Centres and tiles run 4 chains of 2,000
-#'   iterations by default, each of many moves.
+#' @param control.mcmc A list of `chains`, `iter`, `warmup` and `thin`. By default centres run 4 chains of 2,000
+#'   iterations and tiles 4 of 1,000, each of many moves.
 #' @param num.threads,verbose As in [lagom()].
 #' @return A list of class `lagom_points` and [lagom_fit]. Besides the usual summaries and criteria, it has those of
 #'   these that apply:
@@ -61,7 +61,7 @@
 #'   `summary.fitted.values` holds their risks.
 #' * `membership`: for each case or count, the `probability` that it is in a cluster or high tile, and its `cluster` in
 #'   the draw that agrees best with the others, numbered by size, with 0 for the background.
-#' * `number`: the posterior of the number of centres or tiles. `centres`: the centres of up to 1,000 draws.
+#' * `number`: the posterior of the number of centres or tiles. `centres`: the centres of evenly spaced draws.
 #' * `latent`: the [lagom()] fit behind a field, with its draws and checks.
 #' * `bic`, `contrast`, `summary.spectral`, `bandwidth`, `p.value`, `features`, `peaks`, `temporal`: see [point_models].
 #' @references Lawson, A. B. and Denison, D. G. T., editors (2002). *Spatial Cluster Modelling*. Chapman and Hall/CRC.
@@ -110,7 +110,7 @@ point_catalogue <- function() {
   spectral <- field(fit_spectral, prior.cell = c(1, 0.05), prior.noise = c(2, 0.05))
   tiles <- function(...) way(fit_tiles, tiles = NULL, mean.tiles = NULL, rate = NULL, ...)
   hidden <- way(
-    fit_hidden_centres, cells = 1024L, types = NULL, weight = c(1, 1), scale = c(0.01, 0.3), intensity = 3,
+    fit_hidden_centres, cells = NULL, types = NULL, weight = c(1, 1), scale = c(0.01, 0.3), intensity = 3,
     interaction = 0.2, range = 0.1, sources = NULL, period = NULL, periods = 12L, separable = TRUE, nodes = 16L
   )
   list(

@@ -9,8 +9,9 @@ use lagom_model::{fail, Reader, Result};
 
 use super::grid::{Exposure, Grid};
 use super::kernel::{Kernel, Place};
-use super::moves::{Change, Set};
+use super::moves::Change;
 use super::parameter::Parameter;
+use super::set::Set;
 use super::support::Support;
 use crate::metropolis::Step;
 use crate::random::gamma;
@@ -34,6 +35,8 @@ pub struct Centres<'a> {
     counts: Vec<f64>,
     events: f64,
     conditional: bool,
+    /// How often a sweep alternates between the centres and the parameters.
+    rounds: usize,
     /// The likelihood is switched off.
     pub prior_only: bool,
     background: Parameter,
@@ -69,6 +72,7 @@ impl<'a> Centres<'a> {
             events: counts.iter().sum(),
             effect_precision: spec.number("precision")?.unwrap_or(0.0),
             conditional: spec.flag("conditional")?.unwrap_or(false),
+            rounds: spec.count("rounds")?.unwrap_or(1),
             prior_only: spec.flag("prior.only")?.unwrap_or(false),
             background: Parameter::read(spec, "background")?,
             support,
@@ -208,7 +212,8 @@ impl<'a> Centres<'a> {
                     continue;
                 }
                 self.update((state, level), sweep, "weight", None, &|state| Some(&mut state.sets[k].weight));
-                self.update((state, level), sweep, "scale", Some(k), &|state| state.sets[k].scales[round].as_mut());
+                let axis = if state.sets[k].scales[round].is_some() { round } else { 1 - round };
+                self.update((state, level), sweep, "scale", Some(k), &|state| state.sets[k].scales[axis].as_mut());
             }
         }
         (0..state.effects.len()).for_each(|j| self.update_effect(state, level, sweep, j));
@@ -229,10 +234,12 @@ impl Sampler for Centres<'_> {
     }
 
     fn sweep(&self, state: &mut State, sweep: &mut Sweep) -> Result<()> {
-        self.evaluate(state);
-        (0..state.sets.len()).for_each(|k| self.move_centres(state, k, sweep));
-        if sweep.warming.is_none_or(|iteration| iteration > SETTLING) {
-            self.update_parameters(state, sweep);
+        for _ in 0..self.rounds {
+            self.evaluate(state);
+            (0..state.sets.len()).for_each(|k| self.move_centres(state, k, sweep));
+            if sweep.warming.is_none_or(|iteration| iteration > SETTLING) {
+                self.update_parameters(state, sweep);
+            }
         }
         Ok(())
     }

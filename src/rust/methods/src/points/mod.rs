@@ -7,6 +7,7 @@ mod grid;
 mod kernel;
 mod moves;
 mod parameter;
+mod set;
 mod support;
 mod surface;
 mod tiles;

@@ -1,16 +1,13 @@
-//! One set of hidden centres, and its births, deaths and shifts.
+//! The births, deaths and shifts of hidden centres.
 
-use lagom_inference::chains::{Stream, Sweep};
-use lagom_model::{Reader, Result};
+use lagom_inference::chains::Sweep;
 
 use super::centres::{Centres, State};
-use super::grid::Exposure;
-use super::kernel::{Kernel, Place};
-use super::parameter::{Parameter, Prior};
+use super::kernel::Place;
+use super::pick;
 use super::support::Support;
-use super::{array, columns, pick, squared_gap};
-use crate::metropolis::{accept, Step};
-use crate::random::{gamma, normal, uniform};
+use crate::metropolis::accept;
+use crate::random::{normal, uniform};
 
 /// The share of births that are proposed near an event.
 const GUIDED: f64 = 0.5;
@@ -18,134 +15,23 @@ const GUIDED: f64 = 0.5;
 /// An intensity that falls below this share of itself is zero but for rounding.
 const VANISHED: f64 = 1e-10;
 
-#[derive(Clone)]
-pub struct Set {
-    disc: bool,
-    /// The corners of the box in which centres lie. An axis that the kernel lacks has no width.
-    low: Place,
-    high: Place,
-    /// The Strauss prior: its intensity, its factor for each close pair, and what is close in space and in time.
-    intensity: Parameter,
-    interaction: f64,
-    range: [f64; 2],
-    pub weight: Parameter,
-    /// In space and in time.
-    pub scales: [Option<Parameter>; 2],
-    /// The first `known` stay where they are, and are no part of the prior.
-    pub centres: Vec<Place>,
-    known: usize,
-    /// The sum of the kernels in each row, and of their integrals.
-    pub sums: Vec<f64>,
-    pub mass: f64,
-    moves: usize,
-    shift: Step,
-}
-
 /// What a move would add to a set's sums.
 pub struct Change {
     values: Vec<f64>,
     rows: Vec<usize>,
     mass: f64,
+    /// What it would multiply the weight by.
+    factor: f64,
 }
 
 impl Change {
     pub fn new(rows: usize) -> Self {
-        Self { values: vec![0.0; rows], rows: Vec::new(), mass: 0.0 }
-    }
-}
-
-impl Set {
-    pub fn read(spec: &Reader) -> Result<Self> {
-        let centres = columns(spec, "known")?;
-        Ok(Self {
-            disc: spec.flag("disc")?.unwrap_or(false),
-            low: array(spec, "low")?,
-            high: array(spec, "high")?,
-            intensity: Parameter::read(spec, "intensity")?,
-            interaction: spec.scalar("interaction")?,
-            range: array(spec, "range")?,
-            weight: Parameter::read(spec, "weight")?,
-            scales: [Parameter::optional(spec, "space")?, Parameter::optional(spec, "time")?],
-            known: centres.len(),
-            centres,
-            sums: Vec::new(),
-            mass: 0.0,
-            moves: 15,
-            shift: Step::new(0.5, 0.35),
-        })
+        Self { values: vec![0.0; rows], rows: Vec::new(), mass: 0.0, factor: 1.0 }
     }
 
-    fn kernel(&self) -> Kernel {
-        let [space, time] = self.scales.map(|scale| scale.map(|scale| scale.value));
-        Kernel { disc: self.disc, space, time }
-    }
-
-    fn free(&self) -> usize {
-        self.centres.len() - self.known
-    }
-
-    fn volume(&self) -> f64 {
-        self.low.iter().zip(self.high).map(|(low, high)| high - low).filter(|&width| width > 0.0).product()
-    }
-
-    fn contains(&self, place: &Place) -> bool {
-        (0..3).all(|k| self.low[k] == self.high[k] || (self.low[k]..=self.high[k]).contains(&place[k]))
-    }
-
-    fn parameters(&mut self) -> impl Iterator<Item = &mut Parameter> {
-        self.scales.iter_mut().flatten().chain([&mut self.weight])
-    }
-
-    /// Their conditional distribution while there are no centres.
-    pub fn draw_from_prior(&mut self, rng: &mut Stream) {
-        self.parameters().for_each(|parameter| parameter.draw_from_prior(rng));
-    }
-
-    /// Without a background, centres must `cover` every event from the start.
-    pub fn start(&mut self, model: &Centres, exposure: &Exposure, cover: bool, rng: &mut Stream) {
-        self.parameters().for_each(|parameter| parameter.disperse(rng));
-        if let (true, Support::Events(events)) = (cover, &model.support) {
-            let limit = (self.kernel().space.unwrap_or(0.0) * if self.disc { 0.99 } else { 3.0 }).powi(2);
-            for (place, _) in events {
-                if !self.centres.iter().rev().any(|centre| squared_gap(centre, place) < limit) {
-                    self.centres.push(*place);
-                }
-            }
-        }
-        self.rebuild(model, exposure);
-    }
-
-    pub fn rebuild(&mut self, model: &Centres, exposure: &Exposure) {
-        let (kernel, mut sums) = (self.kernel(), vec![0.0; model.support.rows()]);
-        let add = |centre| model.effect(&kernel, centre, exposure, |row, value| sums[row] += value);
-        self.mass = self.centres.iter().map(add).sum();
-        self.sums = sums;
-    }
-
-    /// The number of free centres, the prior's intensity, the weight and the two scales.
-    pub fn describe(&self, rng: &mut Stream) -> [f64; 5] {
-        let (free, kernel) = (self.free() as f64, self.kernel());
-        let intensity = match self.intensity.prior {
-            Prior::Gamma { shape, rate } => gamma(rng, shape + free, rate + self.volume()),
-            _ => self.intensity.value,
-        };
-        [free, intensity, self.weight.value, kernel.space.unwrap_or(f64::NAN), kernel.time.unwrap_or(f64::NAN)]
-    }
-
-    /// The log of the prior's conditional intensity at `place`, given the centres other than `skipped`.
-    fn log_prior(&self, place: &Place, skipped: Option<usize>) -> f64 {
-        let others = self.free() - usize::from(skipped.is_some());
-        // An unknown intensity is integrated out.
-        if let Prior::Gamma { shape, rate } = self.intensity.prior {
-            return ((shape + others as f64) / (rate + self.volume())).ln();
-        }
-        let [space, time] = [0, 1].map(|k| self.scales[k].map_or(0.0, |_| self.range[k].powi(-2)));
-        let close = |&k: &usize| {
-            let other = &self.centres[k];
-            Some(k) != skipped && space * squared_gap(other, place) + time * (other[2] - place[2]).powi(2) <= 1.0
-        };
-        let pairs = if self.interaction == 1.0 { 0 } else { (self.known..self.centres.len()).filter(close).count() };
-        self.intensity.value.ln() + self.interaction.powi(pairs as i32).ln()
+    /// What the intensity gains, per unit of the old weight, where the set has `old` and the centres' change is `new`.
+    fn added(&self, old: f64, new: f64) -> f64 {
+        (self.factor - 1.0) * old + self.factor * new
     }
 }
 
@@ -153,7 +39,7 @@ impl Centres<'_> {
     pub fn move_centres(&self, state: &mut State, k: usize, sweep: &mut Sweep) {
         let set = &mut state.sets[k];
         if sweep.warming.is_some() {
-            set.moves = ((15 + 4 * set.free()).min(5000) + 3 * set.moves) / 4;
+            set.moves = ((15 + 2 * set.free()).min(5000) + 3 * set.moves) / 4;
         }
         for _ in 0..set.moves {
             let accepted = match pick(sweep.rng, 3) {
@@ -190,18 +76,23 @@ impl Centres<'_> {
         }
     }
 
-    /// The log likelihood ratio of the pending change.
+    /// The log likelihood ratio of the pending change, with the prior ratio of the weight.
     fn gain(&self, state: &State, k: usize) -> f64 {
+        let (set, change) = (&state.sets[k], &state.change);
+        let (weight, prior) = (set.weight.value, set.weight.log_prior_ratio(change.factor));
         if self.prior_only {
-            return 0.0;
+            return prior;
         }
-        let (weight, change) = (state.sets[k].weight.value, &state.change);
-        let ratio = |&row: &usize| {
-            let ratio = 1.0 + weight * change.values[row] / state.totals[row];
+        let ratio = |row: usize| {
+            let ratio = 1.0 + weight * change.added(set.sums[row], change.values[row]) / state.totals[row];
             (row, if ratio > VANISHED { ratio } else { 0.0 })
         };
-        let cost = self.cost(state.integral + weight * change.mass) - self.cost(state.integral);
-        self.log_product(change.rows.iter().map(ratio)) - cost
+        let cost = self.cost(state.integral + weight * change.added(set.mass, change.mass)) - self.cost(state.integral);
+        if change.factor == 1.0 {
+            prior - cost + self.log_product(change.rows.iter().copied().map(ratio))
+        } else {
+            prior - cost + self.log_product((0..set.sums.len()).map(ratio))
+        }
     }
 
     fn birth(&self, state: &mut State, k: usize, sweep: &mut Sweep) -> bool {
@@ -212,6 +103,7 @@ impl Centres<'_> {
         };
         let prior = set.log_prior(&place, None) - (set.free() as f64 + 1.0).ln();
         let accepted = set.contains(&place) && prior.is_finite() && {
+            state.change.factor = set.sharing(rng, set.centres.len());
             let proposal = self.stage(state, k, &place, 1.0);
             accept(rng, self.gain(state, k) + prior - proposal)
         };
@@ -226,6 +118,7 @@ impl Centres<'_> {
         let Some(chosen) = pick(sweep.rng, set.free()).map(|chosen| set.known + chosen) else { return false };
         let place = set.centres[chosen];
         let prior = set.log_prior(&place, Some(chosen)) - (set.free() as f64).ln();
+        state.change.factor = set.sharing(sweep.rng, set.centres.len() - 1).recip();
         let proposal = self.stage(state, k, &place, -1.0);
         let accepted = accept(sweep.rng, self.gain(state, k) - prior + proposal);
         if accepted {
@@ -258,7 +151,13 @@ impl Centres<'_> {
 /// Makes or drops the pending change.
 fn settle(state: &mut State, k: usize, accepted: bool) {
     let (set, change) = (&mut state.sets[k], &mut state.change);
-    let share = f64::from(accepted);
+    let (share, factor) = (f64::from(accepted), std::mem::replace(&mut change.factor, 1.0));
+    if accepted && factor != 1.0 {
+        let more = set.weight.value * (factor - 1.0);
+        state.totals.iter_mut().zip(&set.sums).for_each(|(total, sum)| *total += more * sum);
+        state.integral += more * set.mass;
+        set.weight.value *= factor;
+    }
     for row in change.rows.drain(..) {
         let value = share * std::mem::take(&mut change.values[row]);
         set.sums[row] += value;

@@ -61,19 +61,26 @@ impl Parameter {
         }
     }
 
+    /// Of the density of the log, if the value were multiplied by `factor`.
+    pub fn log_prior_ratio(&self, factor: f64) -> f64 {
+        let value = self.value * factor;
+        match self.prior {
+            _ if factor == 1.0 => 0.0,
+            Prior::Gamma { shape, rate } if value.is_normal() => shape * factor.ln() - rate * (value - self.value),
+            Prior::LogUniform { low, high } if (low..=high).contains(&value) => 0.0,
+            _ => f64::NEG_INFINITY,
+        }
+    }
+
     /// One Metropolis update, which says whether it moved. `gain` is the change in the log likelihood at a new value.
     pub fn update(&mut self, sweep: &mut Sweep, name: &'static str, gain: impl FnOnce(f64) -> f64) -> bool {
+        if self.prior == Prior::Fixed {
+            return false;
+        }
         // The posterior's width changes with the number of centres, so no one length of step would do.
-        let change = self.step.propose(sweep.rng) * (0.7 * normal(sweep.rng)).exp();
-        let value = self.value * change.exp();
-        let log_ratio = match self.prior {
-            Prior::Fixed => return false,
-            Prior::Gamma { shape, rate } if value.is_normal() => {
-                shape * change - rate * (value - self.value) + gain(value)
-            }
-            Prior::LogUniform { low, high } if (low..=high).contains(&value) => gain(value),
-            _ => f64::NEG_INFINITY,
-        };
+        let factor = (self.step.propose(sweep.rng) * (0.7 * normal(sweep.rng)).exp()).exp();
+        let (value, prior) = (self.value * factor, self.log_prior_ratio(factor));
+        let log_ratio = if prior.is_finite() { prior + gain(value) } else { prior };
         let accepted = self.step.decide(sweep, name, log_ratio);
         if accepted {
             self.value = value;
