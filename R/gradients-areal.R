@@ -21,7 +21,8 @@ fit_areal_gradients <- function(input) {
   hyper <- areal_gradient_models[[model$name]]$hyper
   known <- c(unique(sub(".* variance", "sigma2", hyper)), if (model$gaussian) "tau2")
   model$priors <- gradient_priors(input$priors, known, regression$typical, model$locations)
-  fields <- (if (input$method == "mcmc") sample_areal_gradients else approximate_areal_gradients)(model, regression, input)
+  fitter <- if (input$method == "mcmc") sample_areal_gradients else approximate_areal_gradients
+  fields <- fitter(model, regression, input)
   c(fields, area_summaries(fields$.model, input$threads), if (length(filling)) filling["filled"])
 }
 
@@ -97,7 +98,9 @@ line_scores <- function(model, at) (at - mean(model$locations)) / stats::sd(mode
 
 sample_areal_gradients <- function(model, regression, input) {
   if (length(model$id) > 1000L) {
-    abort("limit", "The sampler allows 1,000 areas. Use `model = \"car\"` with `method = \"laplace\"`, which is sparse.")
+    abort(
+      "limit", "The sampler allows 1,000 areas. Use `model = \"car\"` with `method = \"laplace\"`, which is sparse."
+    )
   }
   model$effects <- standard_effects(regression, model$priors$beta)
   shared <- input$noise == "shared"
@@ -114,7 +117,9 @@ sample_areal_gradients <- function(model, regression, input) {
   trace <- name(run$trace)
   noise <- if (shared) rbind(tau2 = c(trace$tau2)) else rbind(`mean tau2` = colMeans(trace$tau2))
   fields <- sampled_result(run, trace$beta, rbind(trace$hyper, noise), positive = TRUE)
-  own <- rbind(area_rows(if (!shared) trace$tau2, "tau2", model), area_rows(if (model$name == "hcar") trace$sigma, "sigma", model))
+  own <- rbind(
+    area_rows(if (!shared) trace$tau2, "tau2", model), area_rows(if (model$name == "hcar") trace$sigma, "sigma", model)
+  )
   fields$diagnostics <- add_convergence(fields$diagnostics, own, run$kept)
   kept <- unique(round(seq(1, sum(run$stored), length.out = most_gradient_draws)))
   stored <- lapply(name(run$store), function(draws) draws[, kept, drop = FALSE])
@@ -155,7 +160,9 @@ fit_smooth_car <- function(model, typical, input) {
     times = .(model$locations), phi.bounds = .(priors$phi), hyper = .(hyper)
   ))
   x <- `colnames<-`(rows$x, sprintf("x%d", seq_len(ncol(rows$x))))
-  sum <- Reduce(function(left, right) call("+", left, right), c(lapply(colnames(x), as.name), quote(offset(known)), term), 0)
+  sum <- Reduce(
+    function(left, right) call("+", left, right), c(lapply(colnames(x), as.name), quote(offset(known)), term), 0
+  )
   arguments <- utils::modifyList(input$passed, list(
     formula = stats::as.formula(call("~", quote(response), sum), topenv()), num.threads = input$threads,
     data = data.frame(x, response = model$y, known = rows$offset, node = 2 * areas * (rows$period - 1) + rows$place),
@@ -184,7 +191,7 @@ approximate_areal_gradients <- function(model, regression, input) {
   hyper <- name(label_hyperpar(t(draws$theta), fit, FALSE))
   effects <- colnames(model$rows$x)
   spread <- name(inla.hyperpar.sample(20000L, fit))
-  marginals <- draw_fields(spread, rownames(spread), seq_len(nrow(spread)) <= 3L + model$gaussian)
+  marginals <- draw_fields(spread, rownames(spread), rowSums(spread <= 0) == 0)
   beta <- `rownames<-`(draws$latent[-seq_along(nodes), , drop = FALSE], effects)
   list(
     summary.fixed = `rownames<-`(fit$summary.fixed, effects), summary.hyperpar = marginals$summary,

@@ -42,7 +42,9 @@ standard_effects <- function(regression, prior) {
   list(centre = unname(regression$coefficients), basis = backsolve(qr.R(regression$decomposition), diag(spread, size)))
 }
 
-user_effects <- function(model, b) `rownames<-`(model$effects$centre + model$effects$basis %*% b, colnames(model$rows$x))
+user_effects <- function(model, b) {
+  `rownames<-`(model$effects$centre + model$effects$basis %*% b, colnames(model$rows$x))
+}
 
 # `known` names the priors that the model has. A variance's third number says whether its scale is learned.
 gradient_priors <- function(given, known, typical, locations, extents = NULL) {

@@ -85,8 +85,8 @@ gradient_map <- function(fit, type, times, map, newdata, ...) {
   values <- table[["0.5quant"]]
   panels <- make.unique(paste(model$time, if (is.numeric(times)) as_labels(signif(times, 8L)) else format(times)))
   flagged <- !is.null(table$sign)
-  scale <- if (flagged) signed_scale(values) else plain_scale(values)
   if (flagged) values[table$sign == 0L] <- NA
+  scale <- if (flagged) signed_scale(values) else plain_scale(values)
   if (on_areas) return(areal_gradient_map(fit, map, values, panels, scale, type))
   if (all(is.na(values))) abort("argument", "No gradient's interval excludes zero at these times. Try other `times`.")
   columns <- split(values, factor(rep(panels, each = nrow(newdata)), panels))
@@ -95,7 +95,7 @@ gradient_map <- function(fit, type, times, map, newdata, ...) {
 
 # ColorBrewer's RdBu, mirrored about zero.
 signed_scale <- function(values) {
-  step <- signif(max(stats::quantile(abs(values), 0.95), 1e-300) / 3, 1L)
+  step <- if (all(is.na(values))) 1 else signif(max(abs(values), na.rm = TRUE) / 3, 1L)
   list(breaks = step * -2:2, colours = c("#2166AC", "#67A9CF", "#D1E5F0", "#FDDBC7", "#EF8A62", "#B2182B"))
 }
 

@@ -10,7 +10,8 @@ fit_point_gradients <- function(input) {
   model$spec <- point_gradient_spec(model, input$threads)
   size <- length(model$spec$y)
   method <- input$method %||% if (sum(model$censored) > 0.2 * size) "mcmc" else "laplace"
-  settings <- if (method == "mcmc") sampler_settings(input$control.mcmc, iter = 500L, warmup = 100L) else check_no_chains(input)
+  if (method == "laplace") check_no_chains(input)
+  settings <- sampler_settings(input$control.mcmc, iter = 500L, warmup = 100L)
   density <- function(theta) engine("gradients/density", c(model$spec, list(theta = theta)), input$threads)
   peak <- point_gradient_peak(density, regression$typical, model$priors[rates])
   count <- if (size <= 400L) 100L else if (size <= 2000L) 20L else 10L
@@ -39,7 +40,9 @@ point_gradient_model <- function(input) {
   if (all(model$censored | is.na(model$y))) abort("data", "Every response is at or below `limit`. Check its scale.")
   model$rows$place <- sites$site
   title <- c(nonseparable = "Non-separable process in space and time", independent = "Independent Matern fields")
-  sizes <- sprintf("%d observations at %d sites and %d times", sum(!is.na(model$y)), max(sites$site), length(model$times))
+  sizes <- sprintf(
+    "%d observations at %d sites and %d times", sum(!is.na(model$y)), max(sites$site), length(model$times)
+  )
   censored <- if (any(model$censored)) paste0(", of which ", sum(model$censored), " are censored")
   c(model, list(
     name = name, points = sites$points, planar = planar_coordinates(sites$points),
@@ -114,7 +117,7 @@ local_quadratic <- function(density, theta, step = 0.05) {
   list(curvature = curvature, slope = ((sides[, 1L] - sides[, 2L]) / (2 * step))[pairs[, 1L] == pairs[, 2L]])
 }
 
-# The quantile function of the density along one axis. The signed root of its fall is nearly straight, so is interpolated.
+# The quantile function of the density along one axis, from the signed root of its fall, which is nearly straight.
 axis_quantiles <- function(axis, peak, density) {
   z <- c(1.2, 2.5, 4.5)
   falls <- matrix(peak$height - density(peak$mode + axis %o% c(-z, z)), ncol = 2L)
@@ -165,7 +168,9 @@ complete_point_gradients <- function(fields, model, threads) {
   each <- most_gradient_draws %/% ncol(nodes)
   node <- function(values) list(theta = values[own], start = if (length(values) > length(own)) values[-own])
   model$spec[c("nodes", "each")] <- list(apply(nodes, 2L, node, simplify = FALSE), each)
-  draws <- matrix(engine("gradients/complete", c(model$spec, list(seed = draw_seed())), threads), ncol = each * ncol(nodes))
+  draws <- matrix(
+    engine("gradients/complete", c(model$spec, list(seed = draw_seed())), threads), ncol = each * ncol(nodes)
+  )
   fixed <- seq_len(nrow(draws)) <= ncol(model$rows$x)
   model$spec$hidden <- draws[!fixed, ]
   model$hyper <- `rownames<-`(nodes[own, rep(seq_len(ncol(nodes)), each = each)], point_hyper_names(model))
@@ -173,7 +178,9 @@ complete_point_gradients <- function(fields, model, threads) {
   if (is.null(fields$summary.fixed)) {
     beta <- user_effects(model, draws[fixed, , drop = FALSE])
     described <- draw_fields(beta, rownames(beta))
-    fields[c("summary.fixed", "marginals.fixed", ".covariance")] <- list(described$summary, described$marginals, stats::cov(t(beta)))
+    fields[c("summary.fixed", "marginals.fixed", ".covariance")] <- list(
+      described$summary, described$marginals, stats::cov(t(beta))
+    )
   }
   c(fields, list(.model = model))
 }

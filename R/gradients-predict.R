@@ -40,7 +40,9 @@
 #' predict(fit, type = "lags", correlation = 0.5)
 #' @method predict lagom_gradients
 #' @export
-predict.lagom_gradients <- function(object, newdata = NULL, type = c("gradient", "process", "link", "observation", "lags"),
+predict.lagom_gradients <- function(object, newdata = NULL, type = c(
+  "gradient", "process", "link", "observation", "lags"
+),
                                     along = "time", times = NULL, average = FALSE, trend = FALSE, draws = NULL,
                                     quantiles = c(0.025, 0.5, 0.975), correlation = 0.05, ...) {
   check_no_dots("predict()", ...)
@@ -55,7 +57,9 @@ predict.lagom_gradients <- function(object, newdata = NULL, type = c("gradient",
   group <- if (average) match(rows$place, unique(rows$place)) else seq_along(rows$place)
   check_station_memory(6 * max(group) * kept, "Predict fewer rows at a time.")
   values <- gradient_values(model, rows, gradient_derivatives(model, rows, type, along, trend), group)
-  if (type == "observation") values$draws <- values$draws + stats::rnorm(length(values$draws), sd = sqrt(noise_draws(model, rows)))
+  if (type == "observation") {
+    values$draws <- values$draws + stats::rnorm(length(values$draws), sd = sqrt(noise_draws(model, rows)))
+  }
   if (!is.null(draws)) return(values$draws[, round(seq(1, kept, length.out = draws)), drop = FALSE])
   table <- gradient_summary(values, quantiles)
   if (type == "gradient" && !identical(along, "steepest") && length(quantiles) > 1L) {
@@ -127,7 +131,9 @@ gradient_areas <- function(model, x, argument) {
   if (is.numeric(x) && anyNA(as_number(known))) place <- match(x, seq_along(known))
   if (anyNA(x) || !length(x)) abort("data", "`", argument, "` must name an area in every row.")
   if (anyNA(place)) {
-    abort("graph", "`", argument, "` has areas that the fit lacks: ", describe_unmatched(as_labels(x)[is.na(place)], known))
+    abort(
+      "graph", "`", argument, "` has areas that the fit lacks: ", describe_unmatched(as_labels(x)[is.na(place)], known)
+    )
   }
   place
 }
@@ -147,7 +153,9 @@ gradient_labels <- function(model, rows) {
 gradient_derivatives <- function(model, rows, type, along, trend) {
   nothing <- list(x = matrix(0, length(rows$place), ncol(model$rows$x)), offset = 0)
   if (type == "process") return(list(nothing))
-  if (type != "gradient") return(list(if (is.null(rows$data)) rows[c("x", "offset")] else gradient_trend(model, rows$data)))
+  if (type != "gradient") return(
+    list(if (is.null(rows$data)) rows[c("x", "offset")] else gradient_trend(model, rows$data))
+  )
   lapply(gradient_directions(model, along), function(own) {
     c(own, if (trend) trend_derivative(model, rows$data, own) else nothing)
   })

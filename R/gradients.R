@@ -19,7 +19,8 @@
 #' The last three are for comparison; rank fits with [lagom_battery()]. Each area has its own noise variance `tau2`
 #' unless `noise = "shared"`. The sampler integrates `Z` out of its moves, at a cost that is linear in the times and
 #' cubic in the areas, of which it allows 1,000. `"car"` with shared noise is fitted by [lagom()]'s sparse Laplace
-#' method instead, which suits large maps and takes any `family`.
+#' method instead, which suits large maps and takes any `family`. Its term is `f(model = "smoothcar")`, whose nodes are
+#' every area's value and then every area's slope, time by time; it is meant to be reached through this function.
 #'
 #' The outlier score `Q_i = n_i r_i' R^-1 r_i` measures the part `r_i` of an area's standardised series that its `n_i`
 #' neighbours do not predict; `R` is the correlation in time. Its prior is chi-square, with a degree of freedom for each

@@ -14,7 +14,9 @@ varying_internal <- function(fixed, spread) {
 curve_positions <- function(theta, name) grep(paste0("^", name, "[0-9]"), names(theta))
 
 curve_values <- function(theta, bases) {
-  sapply(c("alpha", "nu"), simplify = FALSE, function(name) exp(c(bases[[name]] %*% theta[curve_positions(theta, name)])))
+  sapply(
+    c("alpha", "nu"), simplify = FALSE, function(name) exp(c(bases[[name]] %*% theta[curve_positions(theta, name)]))
+  )
 }
 
 # A row for each pair of times: the covariance is `amplitude * Matern(rate * distance | smoothness)`.
@@ -37,7 +39,8 @@ varying_spec <- function(theta, problem, free = logical(length(theta)), ...) {
     c(t(varying_pairs(theta + step, problem) - varying_pairs(theta - step, problem))) / 2e-6
   }
   list(
-    places = problem$places, period = problem$period, periods = length(problem$t), y = problem$z, blocks = problem$blocks,
+    places = problem$places, period = problem$period, periods = length(problem$t), y = problem$z,
+    blocks = problem$blocks,
     pairs = varying_pairs(theta, problem, ...), nugget = theta[["nugget"]],
     nugget.slopes = as.double(names(theta)[free] == "nugget"),
     jacobian = t(vapply(which(free), slope, numeric(3L * length(problem$t)^2)))
@@ -67,11 +70,15 @@ maximise_varying <- function(problem, theta, free, tolerance = 1e-3) {
   at <- varying_likelihood(theta, problem, free) %||%
     abort("numerical", "The covariance is singular, as when sites nearly coincide. Estimate a `nugget`, or lower `nu`.")
   damping <- 1e-3
+  history <- rep(-Inf, 5L)
   for (iteration in seq_len(150L)) {
     x <- theta[free]
     moving <- !(x <= ends[, 1L] & at$score <= 0) & !(x >= ends[, 2L] & at$score >= 0)
     gain <- sum(at$score * varying_step(at, 1e-4, moving)) / 2
-    if (gain < tolerance || damping > 1e10) break
+    # Along a flat ridge, steps go on for ever and gain nothing that matters.
+    crawling <- gain < 50 * tolerance && at$value - history[5L] < 10 * tolerance
+    if (any(gain < tolerance, crawling, damping > 1e10)) break
+    history <- c(at$value, history[-5L])
     step <- varying_step(at, damping, moving, ends - x)
     trial <- replace(theta, free, pmin(pmax(x + step, ends[, 1L]), ends[, 2L]))
     after <- varying_likelihood(trial, problem, free)
@@ -135,7 +142,9 @@ varying_start <- function(problem, fixed) {
   periods <- evenly_among(which(tabulate(problem$period) >= min(8L, max(tabulate(problem$period)))), 60L)
   pooled <- spatial_problem(problem, evenly_among(periods, 12L))
   theta <- maximise_varying(pooled, theta, among(c("sigma", "nugget", "alpha1", "nu1")), 0.1)$theta
-  single <- function(period) maximise_varying(spatial_problem(problem, period), theta, among(c("alpha1", "nu1")), 0.01)$theta
+  single <- function(period) {
+    maximise_varying(spatial_problem(problem, period), theta, among(c("alpha1", "nu1")), 0.01)$theta
+  }
   own <- t(vapply(periods, single, theta))
   curves <- lapply(c(alpha = "alpha", nu = "nu"), function(name) {
     centre <- theta[[paste0(name, 1L)]]
@@ -157,7 +166,9 @@ varying_sandwich <- function(model, inside) {
   x <- model$x[model$seen, , drop = FALSE]
   weights <- if (ncol(x)) t(backsolve(qr.R(qr(x)), t(qr.Q(qr(x))))) else x
   exact <- length(problem$z) <= 1000L || identical(lapply(problem$blocks, `[[`, "weight"), list(1))
-  spec <- c(varying_spec(model$theta, problem, inside), list(x = weights, simulations = if (!exact) 200L, seed = draw_seed()))
+  spec <- c(
+    varying_spec(model$theta, problem, inside), list(x = weights, simulations = if (!exact) 200L, seed = draw_seed())
+  )
   out <- engine("varying/sandwich", spec, problem$threads)
   theta <- matrix(0, length(inside), length(inside))
   # Scaled to a unit diagonal, so that only real redundancy makes it singular.
@@ -172,7 +183,9 @@ varying_reported <- function(theta, model) {
   curve <- function(name) {
     own <- model$curves[[name]]
     values <- c(own$turn %*% theta[curve_positions(theta, name)])
-    if (length(values) == 1L) stats::setNames(exp(values), name) else stats::setNames(values, paste0("log ", name, ": ", own$names))
+    if (length(values) == 1L) stats::setNames(exp(values), name) else stats::setNames(
+      values, paste0("log ", name, ": ", own$names)
+    )
   }
   values <- c(
     sigma = exp(theta[["sigma"]]) * model$spread, a = exp(theta[["a"]]), theta[c("gamma", "beta", "delta")],
@@ -187,7 +200,9 @@ varying_result <- function(model, found, sandwich) {
   hyper <- varying_reported(theta, model)
   slope <- function(j) (varying_reported(theta + 1e-7 * (seq_along(theta) == j), model) - hyper) / 1e-7
   slopes <- vapply(seq_along(theta), slope, hyper)
-  covariance <- if (!is.null(sandwich)) as.matrix(Matrix::bdiag(sandwich$trend, slopes %*% sandwich$theta %*% t(slopes)))
+  covariance <- if (!is.null(sandwich)) as.matrix(
+    Matrix::bdiag(sandwich$trend, slopes %*% sandwich$theta %*% t(slopes))
+  )
   if (!is.null(covariance)) diag(covariance)[which(diag(covariance) == 0)] <- NA
   blocks <- length(model$problem$blocks)
   diagnostics <- list(
@@ -197,8 +212,11 @@ varying_result <- function(model, found, sandwich) {
   )
   positive <- names(hyper) %in% c("sigma", "a", "alpha", "nu") | (names(hyper) == "nugget" & hyper > 0)
   values <- sum(vapply(model$problem$blocks, function(block) block$weight * length(block$rows), 0))
+  loose <- !is.null(sandwich) && !isTRUE(sandwich$theta[2L, 2L] < 25)
   c(estimated_result(model$coefficients, hyper, covariance, diagnostics, positive), list(
-    summary.curves = varying_curve_table(model, sandwich$theta), log.composite = found$value - values * log(model$spread)
+    .notes = if (loose) "The data cannot tell `a` from the other parameters in time. Hold it in `fixed`.",
+    summary.curves = varying_curve_table(model, sandwich$theta),
+    log.composite = found$value - values * log(model$spread)
   ))
 }
 

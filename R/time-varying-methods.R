@@ -94,7 +94,8 @@ interval_coverage <- function(z) stats::ecdf(abs(z))(stats::qnorm((1 + interval_
 #' @rdname time_varying
 #' @method lagom_scores lagom_time_varying
 #' @export
-lagom_scores.lagom_time_varying <- function(object, observed, point = c("median", "mean"), level = 0.95, by = NULL, ...) {
+lagom_scores.lagom_time_varying <- function(object, observed, point = c("median", "mean"), level = 0.95, by = NULL,
+                                            ...) {
   if (missing(observed)) abort("argument", "`observed` must give the held-out rows.")
   held <- varying_held_out(object, observed, ...)
   by <- score_groups(by, observed) %||% held$kind
@@ -114,7 +115,9 @@ lagom_scores.lagom_time_varying <- function(object, observed, point = c("median"
 #' @method plot lagom_time_varying
 #' @export
 plot.lagom_time_varying <- function(x, type = "curves", ..., engine = NULL) {
-  builders <- list(curves = varying_curves_figure, temporal = varying_temporal_figure, coverage = varying_coverage_figure)
+  builders <- list(
+    curves = varying_curves_figure, temporal = varying_temporal_figure, coverage = varying_coverage_figure
+  )
   plot_figures(x, type, builders, engine, ...)
 }
 

@@ -3,7 +3,9 @@
 # The areal parts need the packages maps and sf, for California's counties.
 
 source(file.path(dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE))), "common.R"))
-settings <- read_settings(parts = c("areal", "points", "censored", "speed"), sets = 100, iter = 1000, chains = 4, sites = 100)
+settings <- read_settings(
+  parts = c("areal", "points", "censored", "speed"), sets = 100, iter = 1000, chains = 4, sites = 100
+)
 chains <- list(chains = settings$chains, iter = settings$iter, warmup = min(settings$iter, 400))
 
 quietly <- function(code) suppressWarnings(code, classes = "lagom_warning_convergence")
@@ -15,7 +17,9 @@ california <- function() {
   as.matrix(inla.graph2matrix(lagom_graph(sf::st_geometry(counties)))) != 0 & !diag(nrow(counties))
 }
 
-car_draws <- function(map, columns) backsolve(chol(diag(rowSums(map)) - 0.9 * map), matrix(rnorm(nrow(map) * columns), nrow(map)))
+car_draws <- function(map, columns) {
+  backsolve(chol(diag(rowSums(map)) - 0.9 * map), matrix(rnorm(nrow(map) * columns), nrow(map)))
+}
 
 process_draw <- function(map, times, sigma) {
   lag <- as.matrix(dist(times))
@@ -42,10 +46,10 @@ from_model <- function(map, model) {
   )
 }
 
-waves <- function(x, times) list(
-  mean = x[, 1L] %o% sin(times / 2) + x[, 2L] %o% cos(times / 2),
-  slope = (x[, 1L] %o% cos(times / 2) - x[, 2L] %o% sin(times / 2)) / 2
-)
+waves <- function(x, times) {
+  turn <- rbind(sin(times / 2), cos(times / 2))
+  list(mean = x %*% turn, slope = x %*% (turn[2:1, ] * c(0.5, -0.5)))
+}
 
 from_waves <- function(map, x, odd) {
   fit <- fit_areas(map, 5 + waves(x, 1:50)$mean, runif(nrow(map), 0.5, 2), "car")
@@ -67,30 +71,34 @@ from_waves <- function(map, x, odd) {
 
 report <- function(title, one, published) {
   ours <- rowMeans(replicate(settings$sets, one()))
-  show_table(title, data.frame(figure = names(ours), lagom = ours, published = published[names(ours)]))
+  table <- data.frame(figure = names(ours), lagom = ours, published = published[names(ours)])
+  show_table(title, table) # nolint: object_usage_linter.
 }
 
 point_simulation <- function(limit) {
   set.seed(2)
-  level <- function(at) with(at, 5 * (sinpi(3 * x) + cospi(3 * y) * cospi(time / 7)))
+  level <- function(at) 5 * (sinpi(3 * at$x) + cospi(3 * at$y) * cospi(at$time / 7))
   data <- data.frame(x = runif(settings$sites), y = runif(settings$sites), time = rep(1:15, each = settings$sites))
   data$z <- level(data) + rnorm(nrow(data))
   seconds <- system.time(fit <- lagom_gradients(z ~ 1, data, limit = limit, method = "laplace"))[["elapsed"]]
   grid <- expand.grid(x = 1:10 / 10 - 0.05, y = 1:10 / 10 - 0.05, time = 1:15)
-  truths <- with(grid, list(
+  x <- grid$x
+  y <- grid$y
+  time <- grid$time
+  truths <- list(
     x = 15 * pi * cospi(3 * x), y = -15 * pi * sinpi(3 * y) * cospi(time / 7),
     time = -5 * pi / 7 * cospi(3 * y) * sinpi(time / 7), `x:time` = 0 * x,
     `y:time` = 15 * pi^2 / 7 * sinpi(3 * y) * sinpi(time / 7)
-  ))
+  )
   tables <- sapply(names(truths), function(along) predict(fit, grid, along = along), simplify = FALSE)
-  show_table(paste("Points,", sum(data$z <= max(limit, -Inf)), "censored"), data.frame(
+  data.frame(
     figure = c("tau2", "Z coverage", "gradient coverage", "flagged x:time", "seconds"),
     lagom = c(
       interval(fit$summary.hyperpar["tau2", ]), round(covers(fit$summary.fitted.values, level(data)), 1L),
       round(mean(unlist(Map(covers, tables, truths))), 1L), sum(tables[["x:time"]]$sign != 0), round(seconds, 1L)
     ),
     published = c(if (is.null(limit)) "0.94 (0.87, 1.02)" else "0.95 (0.85, 1.06)", 97, 99, 0, NA)
-  ))
+  )
 }
 
 if ("areal" %in% settings$parts) {
@@ -107,8 +115,8 @@ if ("areal" %in% settings$parts) {
     gradient = 98.3, Z.B = 92.8, extreme.A = 32, extreme.B = 85, Q.rank.B = 1, tau.under = 18
   ))
 }
-if ("points" %in% settings$parts) point_simulation(NULL)
-if ("censored" %in% settings$parts) point_simulation(0)
+if ("points" %in% settings$parts) show_table("Points", point_simulation(NULL))
+if ("censored" %in% settings$parts) show_table("Points, censored at zero", point_simulation(0))
 if ("speed" %in% settings$parts) {
   set.seed(3)
   map <- california()

@@ -12,7 +12,8 @@ cases <- list(
   list(alpha = function(t) 20 + 0 * t, nu = function(t) 1 + 0 * t)
 )
 shown <- list(
-  varying = c("sigma", "gamma", "beta", "delta"), gneiting = c("alpha", "nu", "beta"), separable = c("alpha", "nu", "delta")
+  varying = c("sigma", "gamma", "beta", "delta"), gneiting = c("alpha", "nu", "beta"),
+  separable = c("alpha", "nu", "delta")
 )
 published <- rbind(
   c(0.99, 0.60, 0.75, 0.17, 15.16, 0.94, 0.79, 25.90, 1.40, 1.05),
@@ -41,7 +42,9 @@ one_fit <- function(covariance, data, held, degree) {
   scores <- suppressWarnings(lagom_scores(fit, data[held, ]), classes = "lagom_warning_data")
   list(
     estimates = fit$summary.hyperpar[shown[[covariance]], c("mean", "sd")],
-    scores = data.frame(covariance, scores[c("group", "rmse", "crps", "log.score", "G")], seconds = fit$cpu.used[["Total"]])
+    scores = data.frame(
+      covariance, scores[c("group", "rmse", "crps", "log.score", "G")], seconds = fit$cpu.used[["Total"]]
+    )
   )
 }
 

@@ -29,7 +29,9 @@ test_that("the sparse form has the dense marginal likelihood and an exact gradie
   root <- chol(diag(24L) + kronecker(
     smooth_correlation(times, times, 0.5 + stats::plogis(1)), areal_covariance(map, exp(0.25), stats::plogis(1))
   ))
-  expect_near(fit$mlik[1L], sum(stats::dnorm(backsolve(root, data$y, transpose = TRUE), log = TRUE) - log(diag(root))), 1e-6)
+  expect_near(
+    fit$mlik[1L], sum(stats::dnorm(backsolve(root, data$y, transpose = TRUE), log = TRUE) - log(diag(root))), 1e-6
+  )
   suppressWarnings(expect_exact_gradient(smooth_car_formula(times), data))
 })
 
@@ -67,38 +69,9 @@ test_that("curves between the times, their averages and the outlier scores match
   expect_near(engine("gradients/outliers", spec)[, 1L], scores, 1e-9)
 })
 
-# One data set from the priors, with the ranks of its truth among the draws.
-areal_ranks <- function(model) {
-  times <- c(-1, -0.7, 0.2, 1.5)
-  priors <- list(sigma2 = c(3, 4, 0), tau2 = c(2, 0.3, 1), alpha = c(3, 1.5), phi = c(0.3, 2))
-  sigma2 <- 1 / stats::rgamma(2L, 3, 4)
-  gamma2 <- 1 / stats::rgamma(1L, 4, 0.6)
-  tau2 <- 1 / stats::rgamma(6L, 2, 0.3 * stats::rchisq(1L, 1))
-  alpha <- stats::rbeta(1L, 3, 1.5)
-  phi <- stats::runif(1L, 0.3, 2)
-  u <- stats::rnorm(6L, sd = sqrt(gamma2)) * (model == "hcar")
-  sigma <- sqrt(sigma2[1L]) * exp(u - mean(u))
-  draw <- function(sigma, columns) crossprod(chol(areal_covariance(map, sigma, alpha)), matrix(stats::rnorm(6L * columns), 6L))
-  lines <- cbind(draw(sigma, 1L), draw(sqrt(sigma2[2L]), 1L))
-  z <- if (model == "lines") lines %*% rbind(1, times) else draw(sigma, 4L) %*% chol(smooth_correlation(times, times, phi))
-  x <- cbind(1, stats::rnorm(24L))
-  beta <- stats::rnorm(2L)
-  y <- replace(c(t(z + stats::rnorm(24L, sd = sqrt(tau2)))) + x %*% beta, c(2L, 13L), NA)
-  if (model == "hcar") priors$gamma2 <- c(4, 0.6, 0)
-  spec <- list(graph = graph, times = times, y = y, x = x, typical = 1, priors = priors, hypers = 3L)
-  task <- if (model == "lines") "gradients/lines" else "gradients/areal"
-  run <- run_sampler(task, spec, list(chains = 1L, warmup = 100L, iter = 200L, thin = 8L), 1L)$store
-  hyper <- switch(model, car = c(sigma2[1L], phi, alpha), hcar = c(sigma2[1L], phi, alpha, gamma2), c(sigma2, alpha))
-  field <- if (model == "lines") lines[c(1L, 9L)] else z[c(1L, 9L)]
-  rowSums(rbind(
-    run$beta < beta, run$hyper < hyper, run$tau2[1:2, ] < tau2[1:2],
-    run$states[c(1L, if (model == "lines") 9L else 15L), ] < field, if (model == "hcar") run$sigma[3L, ] < sigma[3L]
-  ))
-}
-
 test_that("the areal samplers pass simulation-based calibration", {
   set.seed(3)
-  for (model in c("car", "hcar", "lines")) expect_uniform_gradient_ranks(replicate(120L, areal_ranks(model)), 25L)
+  for (model in c("car", "hcar", "lines")) expect_uniform_gradient_ranks(replicate(120L, areal_ranks(model, map)), 25L)
 })
 
 set.seed(4)

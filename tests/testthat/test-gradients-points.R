@@ -1,6 +1,8 @@
 # The engine's draws of one derivative at one place, averaged over `times`, given data without a trend.
 surface_at <- function(data, theta, place, times, derivative, each = 1L) {
-  targets <- list(places = place, counts = length(times), times = times, derivatives = list(c(derivative, list(x = numeric()))))
+  targets <- list(
+    places = place, counts = length(times), times = times, derivatives = list(c(derivative, list(x = numeric())))
+  )
   engine("gradients/surface", list(
     places = as.matrix(data[c("x", "y", "time")]), y = data$z, x = numeric(), observed = nrow(data),
     nodes = list(list(theta = theta)), each = each, targets = targets, seed = 1
@@ -26,8 +28,12 @@ test_that("the variances of gradients and of their averages match differences of
   for (own in derivatives[c(1L, 2L, 4L, 6L)]) {
     stencil <- expand.grid(space = c(-1, 1), lag = c(-1, 1), time = times)
     u <- 1e-3 * stencil$space %o% (own$along %||% c(0, 0))
-    at <- data.frame(x = 0.4 + u[, 1L], y = 0.6 + u[, 2L], time = stencil$time + 0.01 * stencil$lag * length(own$in.time))
-    weights <- rep(1 / 12, 12L) * (1e3 * stencil$space)^(length(own$along) > 0L) * (100 * stencil$lag)^length(own$in.time)
+    at <- data.frame(
+      x = 0.4 + u[, 1L], y = 0.6 + u[, 2L], time = stencil$time + 0.01 * stencil$lag * length(own$in.time)
+    )
+    weights <- rep(1 / 12, 12L) * (1e3 * stencil$space)^(length(own$along) > 0L) * (100 * stencil$lag)^length(
+      own$in.time
+    )
     cross <- function(a, b) point_covariance(a, b, 4, 3, 0.5)
     gain <- solve(cross(data, data) + diag(0.3, 24L), cross(data, at) %*% weights)
     variance <- weights %*% (cross(at, at) %*% weights - cross(at, data) %*% gain)

@@ -6,7 +6,9 @@ model <- fit$.model
 free <- rep(TRUE, length(model$theta))
 inner <- replace(model$theta, c("gamma", "beta", "delta", "nugget"), c(0.6, 0.7, 0.2, 0.05))
 
-engine_covariance <- function(theta, problem = model$problem, ...) engine("varying/matrix", varying_spec(theta, problem, ...))
+engine_covariance <- function(theta, problem = model$problem, ...) {
+  engine("varying/matrix", varying_spec(theta, problem, ...))
+}
 
 # Between two points, for any curves, with the published temporal parameters.
 pair_covariance <- function(h, t, alpha, nu, beta = 0.8) {
@@ -20,13 +22,17 @@ test_that("the covariance has its exact values, and nests Gneiting's and the sep
   values <- apply(cases, 1L, function(x) pair_covariance(x[1L], x[2:3], 25 - 10 * x[2:3], 0.5 + x[2:3]))
   expect_near(values, c(1, 0.08208500, 0.27973176, 0.20193391, 0.11594561, 0.70430467), 2e-8)
   expect_near(pair_covariance(0.1, c(0.2, 0.7), c(20, 20), c(1, 1)), 0.13091838, 1e-8)
-  expect_near(pair_covariance(0.1, c(0.2, 0.7), c(20, 20), c(1, 1), 0), (10 * 0.5^1.2 + 1)^-0.1 * 2 * besselK(2, 1), 1e-8)
+  expect_near(
+    pair_covariance(0.1, c(0.2, 0.7), c(20, 20), c(1, 1), 0), (10 * 0.5^1.2 + 1)^-0.1 * 2 * besselK(2, 1), 1e-8
+  )
 })
 
 test_that("random admissible parameters give positive definite matrices", {
   set.seed(2)
   for (k in 1:10) {
-    theta <- replace(model$theta, TRUE, c(0, stats::rnorm(1L, 2), stats::runif(3L), 0, stats::rnorm(4L, c(2, 0, 0, 0), 0.4)))
+    theta <- replace(
+      model$theta, TRUE, c(0, stats::rnorm(1L, 2), stats::runif(3L), 0, stats::rnorm(4L, c(2, 0, 0, 0), 0.4))
+    )
     expect_gt(min(eigen(engine_covariance(theta), TRUE, TRUE)$values), 0)
   }
 })
@@ -64,10 +70,14 @@ test_that("the sandwich matches dense algebra and simulation, and is plain for t
   })
   traces <- function(a, b) outer(1:4, 1:4, Vectorize(function(r, s) sum(forms[[r]][[a]] * t(forms[[s]][[b]])) / 2))
   exact <- sandwich()
-  expect_equal(exact[c("H", "J")], list(H = traces("form", "slope"), J = traces("product", "product")), tolerance = 1e-5)
+  expect_equal(
+    exact[c("H", "J")], list(H = traces("form", "slope"), J = traces("product", "product")), tolerance = 1e-5
+  )
   expect_equal(c(exact$trend), sum(whole))
   simulated <- sandwich(simulations = 3000L)
-  for (part in names(exact)) expect_near(diag(simulated[[part]]) / diag(exact[[part]]), 1 + 0 * diag(exact[[part]]), 0.15)
+  for (part in names(exact)) {
+    expect_near(diag(simulated[[part]]) / diag(exact[[part]]), 1 + 0 * diag(exact[[part]]), 0.15)
+  }
   full <- sandwich(rep(list(list(rows = seq_len(nrow(field)), weight = 0.5)), 2L))
   expect_equal(full$J, full$H)
 })
@@ -77,20 +87,31 @@ test_that("the fit is a maximum, in any units", {
   own <- names(model$theta) != "a"
   ends <- varying_bounds(model$theta)[own, ]
   at <- function(x) varying_likelihood(replace(model$theta, own, x), model$problem, own)
-  other <- stats::nlminb(inner[own], function(x) -at(x)$value, function(x) -at(x)$score, lower = ends[, 1L], upper = ends[, 2L])
+  other <- stats::nlminb(
+    inner[own], function(x) -at(x)$value, function(x) -at(x)$score, lower = ends[, 1L], upper = ends[, 2L]
+  )
   expect_near(at(model$theta[own])$value, -other$objective, 0.02)
   plain <- varying(covariance = "gneiting", fixed = list(a = 10))
-  scaled <- varying(transform(field, z = 1e4 * z, x = 1e3 * x, y = 1e3 * y, time = 50 * time), covariance = "gneiting", fixed = list(a = 10))
+  scaled <- varying(
+    transform(field, z = 1e4 * z, x = 1e3 * x, y = 1e3 * y, time = 50 * time), covariance = "gneiting",
+    fixed = list(a = 10)
+  )
   units <- c(sigma = 1e4, alpha = 1e-3, nu = 1, gamma = 1)
-  expect_equal(scaled$summary.hyperpar[names(units), 1:2], plain$summary.hyperpar[names(units), 1:2] * units, tolerance = 1e-3)
+  expect_equal(
+    scaled$summary.hyperpar[names(units), 1:2], plain$summary.hyperpar[names(units), 1:2] * units, tolerance = 1e-3
+  )
 })
 
 test_that("predictions are simple kriging from the reported parameters", {
   p <- stats::setNames(fit$summary.hyperpar$mean, rownames(fit$summary.hyperpar))
-  curve <- function(name) function(t) exp(p[[paste0("log ", name, ": (Intercept)")]] + p[[paste0("log ", name, ": t")]] * t)
+  curve <- function(name) {
+    function(t) exp(p[[paste0("log ", name, ": (Intercept)")]] + p[[paste0("log ", name, ": t")]] * t)
+  }
   cross <- function(one, two) {
     centre <- mean(curve("alpha")(0:5 / 5))
-    p[["sigma"]]^2 * varying_reference(one, two, curve("alpha"), curve("nu"), centre, 10, p[["gamma"]], p[["beta"]], p[["delta"]])
+    p[["sigma"]]^2 * varying_reference(
+      one, two, curve("alpha"), curve("nu"), centre, 10, p[["gamma"]], p[["beta"]], p[["delta"]]
+    )
   }
   krige <- function(new, known) {
     gain <- solve(cross(known, known) + diag(p[["nugget"]], nrow(known)), cross(known, new))

@@ -32,10 +32,10 @@ pub(super) fn eigen(mut a: Matrix) -> Option<(Vec<f64>, Matrix)> {
 fn tridiagonalise(a: &mut Matrix) -> (Vec<f64>, Vec<f64>, Matrix) {
     let n = a.rows();
     let mut below = vec![0.0; n];
-    for k in 0..n.saturating_sub(1) {
+    for (k, entry) in below.iter_mut().enumerate().take(n.saturating_sub(1)) {
         let v = &mut a.column_mut(k)[k + 1..];
-        below[k] = -dot(v, v).sqrt().copysign(v[0]);
-        v[0] -= below[k];
+        *entry = -dot(v, v).sqrt().copysign(v[0]);
+        v[0] -= *entry;
         let scale = (0.5 * dot(v, v)).sqrt().max(f64::MIN_POSITIVE);
         v.iter_mut().for_each(|x| *x /= scale);
         let v = v.to_vec();
