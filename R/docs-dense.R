@@ -72,7 +72,7 @@
 #' * `anisotropy`: `TRUE` to estimate geometric anisotropy, or `c(bearing, ratio)` to fix the direction of the longest
 #'   range, in degrees clockwise from north, and its ratio to the shortest. `Range` is the geometric mean of the two.
 #'   The hyperparameters `stretch1` and `stretch2` are `-log(ratio) cos(2 bearing)` and `log(ratio) sin(2 bearing)`,
-#'   each `normal(0, 2)`. `fit$summary.anisotropy` gives the bearing and the ratio.
+#'   each `normal(0, 2)`. In [lagom()], `fit$summary.anisotropy` gives the bearing and the ratio.
 #' * `group`, `replicate`, `initial` and `hyper`, with the keys `range`, `sigma` and `nugget` on the log scale: as in
 #'   [f()]. A second unnamed argument makes the field a coefficient that varies over space.
 #'

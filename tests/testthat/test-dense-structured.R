@@ -75,6 +75,20 @@ test_that("coregionalisation of each order is exact", {
   expect_refusal(predict(fit, data.frame(x = 1, y = 1, metal = "gold")), "data", "gold")
 })
 
+test_that("variables of different families and units share a coregionalised field", {
+  sites <- scattered_sites(40)
+  shared <- sin(sites$x / 2) + cos(sites$y / 3)
+  d <- data.frame(sites[c("x", "y")], kind = rep(c("level", "sick"), each = 40L))
+  d$both <- cbind(c(1000 * sites$z, rep(NA, 40L)), c(rep(NA, 40L), rpois(40, exp(2 - shared))))
+  fit <- lagom(
+    both ~ 0 + kind + f(cbind(x, y), model = "lmc", variable = kind), c("gaussian", "poisson"),
+    data = d, control.fixed = list(prec = 1e-8)
+  )
+  expect_true(fit$ok)
+  expect_lt(fit$summary.hyperpar["Correlation for cbind(x, y): level, sick", "0.975quant"], -0.3)
+  expect_near(fit$summary.hyperpar$`0.5quant`[1L]^-0.5, 500, 150)
+})
+
 test_that("their gradients are exact", {
   d <- transform(station_days(6, 4), metal = c("a", "b", "c", "a"))
   expect_dense_gradient(z ~ f(cbind(x, y), model = "gneiting", time = day, covariance = "matern", nugget = TRUE), d)
