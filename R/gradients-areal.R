@@ -32,10 +32,10 @@ choose_areal_method <- function(input) {
   sparse <- length(input$passed) || (identical(input$noise, "shared") && input$model == "car")
   input$method <- input$method %||% if (sparse) "laplace" else "mcmc"
   input$noise <- input$noise %||% if (input$method == "mcmc") "area" else "shared"
-  if (input$method == "laplace" && (input$model != "car" || input$noise != "shared")) {
+  if (input$method == "laplace" && any(input$model != "car", input$noise != "shared")) {
     abort("unsupported", "The Laplace method, which other families need, has only `model = \"car\"` with shared noise.")
   }
-  if (length(input$passed) && (input$method == "mcmc" || length(input$suppressed))) {
+  if (length(input$passed) && any(input$method == "mcmc", !is.null(input$suppressed))) {
     abort("unsupported", "`", names(input$passed)[1L], "` needs `method = \"laplace\"`, and no `suppressed`.")
   }
   input

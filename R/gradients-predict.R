@@ -91,10 +91,7 @@ gradient_lags <- function(model, correlation) {
 
 # The rows to predict: each one's `place` and location `at` in time, any new `points`, and the `data` for the trend.
 gradient_rows <- function(model, newdata, times, type) {
-  if (is.null(newdata) && is.null(times) && type %in% c("link", "observation")) return(model$rows)
-  if (!is.null(newdata) && (!is.data.frame(newdata) || !nrow(newdata))) {
-    abort("argument", "`newdata` must be a data frame with some rows.")
-  }
+  if (all(is.null(newdata), is.null(times), type %in% c("link", "observation"))) return(model$rows)
   rows <- gradient_places(model, newdata)
   if (is.null(times) && model$time %in% names(newdata)) {
     rows$at <- gradient_locations(model, newdata[[model$time]], model$time)
@@ -117,6 +114,7 @@ default_locations <- function(model, type) {
 
 gradient_places <- function(model, newdata) {
   if (is.null(newdata)) return(list(place = seq_len(NROW(model$planar %||% model$id))))
+  if (!is.data.frame(newdata) || !nrow(newdata)) abort("argument", "`newdata` must be a data frame with some rows.")
   if (is.null(model$area)) {
     sites <- distinct_sites(new_points(newdata, model$points))
     return(list(place = sites$site, points = sites$points))
@@ -171,7 +169,7 @@ gradient_directions <- function(model, along) {
   in_time <- if (model$name != "independent") list(time = list(list(in.time = TRUE)))
   choices <- c(in_time, if (is.null(model$area)) choices)
   if (is_one_text(along) && along %in% names(choices)) return(choices[[along]])
-  pointing <- is.null(model$area) && is.numeric(along) && length(along) == 2L && all(is.finite(along), any(along != 0))
+  pointing <- all(is.null(model$area), is.numeric(along), length(along) == 2L) && all(is.finite(along), any(along != 0))
   if (!pointing) {
     abort(
       "argument", "For this model `along` must be ", if (is.null(model$area)) "two numbers, or one of ",

@@ -94,8 +94,8 @@ interval_coverage <- function(z) stats::ecdf(abs(z))(stats::qnorm((1 + interval_
 #' @rdname time_varying
 #' @method lagom_scores lagom_time_varying
 #' @export
-lagom_scores.lagom_time_varying <- function(object, observed, point = c("median", "mean"), level = 0.95, by = NULL,
-                                            ...) {
+lagom_scores.lagom_time_varying <- function(object, observed, # nolint: object_name_linter, object_length_linter.
+                                            point = c("median", "mean"), level = 0.95, by = NULL, ...) {
   if (missing(observed)) abort("argument", "`observed` must give the held-out rows.")
   held <- varying_held_out(object, observed, ...)
   by <- score_groups(by, observed) %||% held$kind
