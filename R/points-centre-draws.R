@@ -9,19 +9,21 @@ centre_effects <- function(parameters, spec) {
 }
 
 centre_traces <- function(parameters, spec, sets, layout) {
-  free <- function(parameter) length(c(parameter$gamma, parameter$bounds)) > 0L
   describe <- function(set, k, type) {
     unit <- set$unit %||% 1
     own <- parameters[set_rows(k), , drop = FALSE] * c(1, unit, 1 / unit, 1, 1)
     rownames(own) <- if (spec$conditional) {
       paste(c("Number of centres", "Intensity of centres", "Weight", "Spatial stdev", "Temporal stdev"), "for", type)
     } else {
-      c("Number of centres", "Intensity of centres", "Cluster size", if (set$disc) "Cluster radius" else "Cluster stdev", "")
+      c(
+        "Number of centres", "Intensity of centres", "Cluster size",
+        if (set$disc) "Cluster radius" else "Cluster stdev", ""
+      )
     }
-    own[c(TRUE, free(set$intensity), free(set$weight), free(set$space), free(set$time)), , drop = FALSE]
+    own[c(TRUE, vapply(set[c("intensity", "weight", "space", "time")], has_prior, NA)), , drop = FALSE]
   }
   hyper <- do.call(rbind, unname(Map(describe, sets, seq_along(sets), names(sets))))
-  if (free(spec$background)) hyper <- rbind(hyper, Background = parameters[2L, ])
+  if (has_prior(spec$background)) hyper <- rbind(hyper, Background = parameters[2L, ])
   list(hyper = hyper, fixed = if (length(spec$spread)) centre_effects(parameters, spec))
 }
 
@@ -82,7 +84,9 @@ cluster_sums <- function(fit, places = NULL, types = fit$.centres$types) {
   draws <- fit$.centres
   gridded <- is.null(places) && is.null(layout$areas)
   support <- if (gridded) list(grid = engine_grid(layout)) else centre_support(layout, places)
-  sums <- centre_task("points/surface", draws$table[draws$table$type %in% types, ], length(draws$level), draws$disc, support)
+  sums <- centre_task(
+    "points/surface", draws$table[draws$table$type %in% types, ], length(draws$level), draws$disc, support
+  )
   if (gridded) sums[cell_index(layout), , drop = FALSE] else sums
 }
 
@@ -105,7 +109,9 @@ cluster_shares <- function(fit, places = NULL) {
 centre_parents <- function(fit) {
   draws <- fit$.centres
   support <- centre_support(fit$.layout)
-  centre_task("points/parents", draws$table, length(draws$level), draws$disc, support, background = draws$background, seed = 1)
+  centre_task(
+    "points/parents", draws$table, length(draws$level), draws$disc, support, background = draws$background, seed = 1
+  )
 }
 
 centre_membership <- function(fit) {

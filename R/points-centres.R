@@ -14,12 +14,17 @@ fit_cluster_process <- function(args, options) {
   margin <- positive_option(options, "margin", zero = TRUE) %||% cluster_margin(space, disc, side)
   set <- c(strauss_prior(options, c(1, layout$window$area / sqrt(events))), list(
     disc = disc, low = c(layout$extent$box[1L, ] - margin, 0), high = c(layout$extent$box[2L, ] + margin, 0),
-    weight = centre_parameter(options, "size", c(2, 2 / size), guess$size * layout$window$area / exposure), space = space,
+    weight = centre_parameter(options, "size", c(2, 2 / size), guess$size * layout$window$area / exposure),
+    space = space,
     range = c(positive_option(options, "range") %||% 1, 1), known = known_centres(options$sources, layout)
   ))
   if (set$interaction < 1 && is.null(options$range)) abort("argument", "`control.model$interaction` needs a `range`.")
-  if (set$interaction == 1 && !is.null(options$range)) abort("argument", "`control.model$range` needs an `interaction`.")
-  background <- centre_parameter(options, "background", c(1, 2 * exposure / events), 0.3 * events / exposure, zero = TRUE)
+  if (set$interaction == 1 && !is.null(options$range)) {
+    abort("argument", "`control.model$range` needs an `interaction`.")
+  }
+  background <- centre_parameter(
+    options, "background", c(1, 2 * exposure / events), 0.3 * events / exposure, zero = TRUE
+  )
   fit <- sample_centres(layout, list(space = set), background, args, options)
   scale <- if (nrow(fit$.centres$table)) stats::median(fit$.centres$table$space) else space$value
   fit$.checks <- verdict(
@@ -39,7 +44,7 @@ fit_hidden_centres <- function(args, options) {
   options$cells <- options$cells %||% if (is.null(args$time)) 4096L else 1024L
   if (!args$counts) {
     layout <- event_layout(args, options)
-    if (is.null(args$time)) warn_coincident(layout$xy)
+    if (is.null(args$time)) warn_coincident(layout$xy) else warn_coarse_times(layout)
   } else {
     check_count(options$nodes, "control.model$nodes", most = 1000)
     layout <- count_layout(args, options, options$nodes)
@@ -51,6 +56,16 @@ fit_hidden_centres <- function(args, options) {
   }
   sets <- lapply(stats::setNames(nm = types), hidden_set, layout, options)
   sample_centres(layout, sets, list(value = 1), args, options, conditional = TRUE)
+}
+
+warn_coarse_times <- function(layout) {
+  if (!anyDuplicated(layout$times) || time_resolution(layout$times) < 0.025 * diff(range(layout$breaks))) {
+    return(invisible())
+  }
+  warn(
+    "data", "`", layout$time, "` takes few values, so each looks like a cluster in time. If the times were rounded, ",
+    "jitter them, or give counts with `E`."
+  )
 }
 
 # The options are for space and time scaled to a range of one; `unit` is the volume of that cube.
@@ -76,18 +91,24 @@ hidden_set <- function(type, layout, options) {
 # One number holds a parameter fixed. Two give its prior, of the `kind` "gamma" or "bounds".
 centre_parameter <- function(options, name, default, start, kind = "gamma", zero = FALSE) {
   given <- options[[name]] %||% default
-  valid <- is.numeric(given) && length(given) %in% 1:2 && all(is.finite(given)) &&
-    (all(given > 0) || (zero && identical(as.double(given), 0))) && !(kind == "bounds" && is.unsorted(given, strictly = TRUE))
-  if (!valid) {
+  if (zero && is_one_number(given) && given == 0) return(list(value = 0))
+  check_centre_parameter(given, name, kind)
+  if (length(given) == 1L) return(list(value = given))
+  limits <- if (kind == "bounds") given else pmax(stats::qgamma(c(1e-4, 0.99), given[1L], given[2L]), 1e-100)
+  stats::setNames(list(min(max(start, limits[1L]), limits[2L]), given), c("value", kind))
+}
+
+check_centre_parameter <- function(given, name, kind) {
+  valid <- is.numeric(given) && length(given) %in% 1:2 && all(is.finite(given) & given > 0)
+  if (!valid || (kind == "bounds" && is.unsorted(given, strictly = TRUE))) {
     abort(
       "argument", "`control.model$", name, "` must be one positive number, to hold it fixed, or ",
       if (kind == "gamma") "the shape and rate of a gamma prior." else "a lower and an upper bound."
     )
   }
-  if (length(given) == 1L) return(list(value = given))
-  limits <- if (kind == "bounds") given else pmax(stats::qgamma(c(1e-4, 0.99), given[1L], given[2L]), 1e-100)
-  stats::setNames(list(min(max(start, limits[1L]), limits[2L]), given), c("value", kind))
 }
+
+has_prior <- function(parameter) length(c(parameter$gamma, parameter$bounds)) > 0L
 
 strauss_prior <- function(options, default) {
   interaction <- options$interaction
@@ -139,7 +160,8 @@ centre_spec <- function(layout, sets, background, conditional) {
   grid <- engine_grid(layout)
   exposure <- c(whole_grid(layout, exposure / prod(grid$step)))
   if (!ncol(x) && diff(range(exposure)) <= 1e-9 * max(exposure)) {
-    return(c(spec, list(exposure = exposure[1L], grid = list(origin = grid$origin, step = grid$step * grid$size, size = rep(1, 3L)))))
+    whole <- list(origin = grid$origin, step = grid$step * grid$size, size = rep(1, 3L))
+    return(c(spec, list(exposure = exposure[1L], grid = whole)))
   }
   design <- matrix(0, ncol(x), length(exposure))
   design[, cell_index(layout)] <- t(x)
@@ -173,9 +195,10 @@ sample_centres <- function(layout, sets, background, args, options, conditional 
 # Clark and Lawson's criterion; larger is better. Each centre counts as many parameters as it has coordinates.
 hidden_bic <- function(run, spec, sets, counts, layout) {
   observed <- which(layout$count > 0)
-  constant <- sum(layout$count[observed] * (layout$offset[observed] + log((layout$density %||% layout$exposure)[observed])))
-  free <- function(set) sum(vapply(set[c("weight", "space", "time")], function(one) length(c(one$gamma, one$bounds)) > 0L, NA))
+  constant <- sum((layout$count * (layout$offset + log(layout$density %||% layout$exposure)))[observed])
+  free <- function(set) sum(vapply(set[c("weight", "space", "time")], has_prior, NA))
   coordinates <- vapply(sets, function(set) sum(set$high > set$low), 0)
   parameters <- length(spec$sums) + sum(vapply(sets, free, 0)) + sum(coordinates * rowMeans(counts))
-  2 * constant - mean(run$trace$deviance) - parameters * log(if (is.null(layout$areas)) length(layout$rows) else sum(!is.na(layout$count)))
+  observations <- if (is.null(layout$areas)) length(layout$rows) else sum(!is.na(layout$count))
+  2 * constant - mean(run$trace$deviance) - parameters * log(observations)
 }

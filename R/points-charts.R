@@ -4,7 +4,10 @@ number_figure <- function(fit) {
   table <- fit$number
   panel <- c(all = "All centres", tiles = "Tiles")[table$type]
   panel <- unname(ifelse(is.na(panel), paste("Centres in", table$type), panel))
-  new_chart(marks(panel, "bar", "posterior", table$number, lower = 0, upper = table$probability, width = 0.8), "Number", "Probability")
+  new_chart(
+    marks(panel, "bar", "posterior", table$number, lower = 0, upper = table$probability, width = 0.8), "Number",
+    "Probability"
+  )
 }
 
 point_time_figure <- function(fit) {
@@ -25,15 +28,22 @@ point_time_figure <- function(fit) {
     marks("Risk in the whole region", "line", "posterior", at, table$mean),
     Map(function(counts, type) {
       height <- counts / step / fit$.centres$places$draws
-      marks(paste("Intensity of centres in", type), "bar", "posterior", breaks[-1L] - step / 2, lower = 0, upper = height, width = step)
+      marks(
+        paste("Intensity of centres in", type), "bar", "posterior", breaks[-1L] - step / 2, lower = 0, upper = height,
+        width = step
+      )
     }, bars, names(bars))
   ))
 }
 
 # Each bandwidth is a row of marks.
 temporal_slope_figure <- function(table) {
-  figure <- new_chart(marks("", "point", as.character(table$slope), table$time, table$bandwidth), "Time", "Bandwidth", log = TRUE)
-  figure$colours[] <- c(sparse = "grey85", flat = "grey55", falling = chart_colours[1L], rising = chart_colours[2L])[names(figure$colours)]
+  figure <- new_chart(
+    marks("", "point", as.character(table$slope), table$time, table$bandwidth), "Time", "Bandwidth", log = TRUE
+  )
+  figure$colours[] <- c(
+    sparse = "grey85", flat = "grey55", falling = chart_colours[1L], rising = chart_colours[2L]
+  )[names(figure$colours)]
   figure
 }
 
@@ -42,7 +52,10 @@ envelope_marks <- function(panel, r, observed, simulated, series) {
   known <- which(is.finite(observed) & rowSums(is.finite(simulated)) > 0)
   if (!length(known)) return(NULL)
   ends <- apply(simulated[known, , drop = FALSE], 1L, range, finite = TRUE)
-  list(marks(panel, "band", series, r[known], lower = ends[1L, ], upper = ends[2L, ]), marks(panel, "line", "data", r[known], observed[known]))
+  list(
+    marks(panel, "band", series, r[known], lower = ends[1L, ], upper = ends[2L, ]),
+    marks(panel, "line", "data", r[known], observed[known])
+  )
 }
 
 envelope_figure <- function(fit, simulations = 39L) {
@@ -53,7 +66,11 @@ envelope_figure <- function(fit, simulations = 39L) {
   observed <- pattern_functions(layout, layout$xy, r, near)
   patterns <- new_patterns(fit, layout, simulations, !can_renew(fit))
   simulated <- vapply(patterns, function(pattern) pattern_functions(layout, pattern$xy, r, near), observed)
-  panel <- function(j) envelope_marks(colnames(observed)[j], if (j > 2L) near else r, observed[, j], matrix(simulated[, j, ], length(r)), "model")
+  panel <- function(j) {
+    envelope_marks(
+      colnames(observed)[j], if (j > 2L) near else r, observed[, j], matrix(simulated[, j, ], length(r)), "model"
+    )
+  }
   new_chart(lapply(1:5, panel), "Distance")
 }
 
@@ -65,6 +82,8 @@ source_figure <- function(fit, sources = NULL, simulations = 20L) {
   curves <- function(places) source_curves(places, sources, distances)
   observed <- curves(fit$.centres$places)
   null <- vapply(seq_len(simulations), function(k) curves(null_centres(fit)), observed)
-  panel <- function(j) envelope_marks(paste("Source", j), distances, observed[, j], matrix(null[, j, ], 60L), "constant risk")
+  panel <- function(j) {
+    envelope_marks(paste("Source", j), distances, observed[, j], matrix(null[, j, ], 60L), "constant risk")
+  }
   new_chart(lapply(seq_len(ncol(sources)), panel), "Distance", "Probability of a centre within it", shared = TRUE)
 }

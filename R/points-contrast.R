@@ -4,7 +4,9 @@
 point_trend <- function(layout, count = layout$count) {
   used <- layout$exposure > 0
   offset <- log(layout$exposure[used]) + layout$offset[used]
-  fit <- suppressWarnings(stats::glm.fit(layout$x[used, , drop = FALSE], count[used], offset = offset, family = stats::poisson()))
+  fit <- suppressWarnings(stats::glm.fit(
+    layout$x[used, , drop = FALSE], count[used], offset = offset, family = stats::poisson()
+  ))
   list(effects = fit$coefficients, rate = exp(layout$offset + c(layout$x %*% fit$coefficients)))
 }
 
@@ -65,7 +67,8 @@ minimum_contrast <- function(layout, xy, means, model, options) {
   summary <- second_order(layout, xy, means, r)
   observed <- summary[[options$statistic]]
   logged <- model == "lgcp" && options$statistic == "g"
-  used <- r >= (options$distances[1L] %||% if (options$statistic == "g") min(summary$half, max(r) / 2) else 0) & (observed > 0 | !logged)
+  used <- r >= (options$distances[1L] %||% if (options$statistic == "g") min(summary$half, max(r) / 2) else 0) &
+    (observed > 0 | !logged)
   transform <- if (logged) log else function(x) x^(options$power %||% if (options$statistic == "K") 0.25 else 0.5)
   curve <- function(logs) {
     if (options$statistic == "g") return(pair_correlation(model, exp(logs), r, options$shape))
@@ -74,8 +77,12 @@ minimum_contrast <- function(layout, xy, means, model, options) {
   unit <- if (options$statistic == "K") max(r)^2 else 1
   target <- transform(observed[used] / unit)
   loss <- function(logs) log(sum((transform(curve(logs)[used] / unit) - target)^2) + 1e-300)
-  limits <- log(cbind(if (model == "lgcp") c(0.01, 20) else c(0.2, 20 * nrow(xy) + 1) / layout$window$area, c(step, 4 * max(r))))
-  starts <- as.matrix(expand.grid(seq(limits[1L], limits[2L], length.out = 9L), seq(limits[3L], limits[4L], length.out = 9L)))
+  limits <- log(cbind(
+    if (model == "lgcp") c(0.01, 20) else c(0.2, 20 * nrow(xy) + 1) / layout$window$area, c(step, 4 * max(r))
+  ))
+  starts <- as.matrix(expand.grid(
+    seq(limits[1L], limits[2L], length.out = 9L), seq(limits[3L], limits[4L], length.out = 9L)
+  ))
   best <- stats::nlminb(starts[which.min(apply(starts, 1L, loss)), ], loss, lower = limits[1L, ], upper = limits[2L, ])
   list(
     parameters = unname(exp(best$par)), interior = all(best$par > limits[1L, ] + 1e-3 & best$par < limits[2L, ] - 1e-3),
@@ -89,8 +96,13 @@ cluster_guess <- function(layout, disc) {
   side <- sqrt(layout$window$area)
   if (events < 10L) return(list(scale = 0.05 * side, size = 2))
   means <- layout$exposure * point_trend(layout)$rate
-  found <- minimum_contrast(layout, layout$xy, means, if (disc) "matern" else "thomas", list(statistic = "K"))$parameters
-  list(scale = min(found[2L], side * if (disc) 0.2 else 0.1), size = min(max(0.7 * events / (found[1L] * side^2), 2), events))
+  found <- minimum_contrast(
+    layout, layout$xy, means, if (disc) "matern" else "thomas", list(statistic = "K")
+  )$parameters
+  list(
+    scale = min(found[2L], side * if (disc) 0.2 else 0.1),
+    size = min(max(0.7 * events / (found[1L] * side^2), 2), events)
+  )
 }
 
 check_contrast_options <- function(options, model) {
@@ -99,32 +111,40 @@ check_contrast_options <- function(options, model) {
     abort("argument", "This contrast is of the log of g, so it takes no `control.model$power`.")
   }
   if (isTRUE(positive_option(options, "shape") > 2)) abort("argument", "`control.model$shape` can be at most 2.")
-  ends <- options$distances
-  if (!is.null(ends) && !(is.numeric(ends) && length(ends) == 2L && isTRUE(ends[1L] >= 0 & ends[1L] < 0.98 * ends[2L] & ends[2L] < Inf))) {
-    abort("argument", "`control.model$distances` must be the least and the greatest distance to compare.")
-  }
+  check_contrast_distances(options$distances)
   check_count(options$simulations, "control.model$simulations", 0L, 1e5)
   options
+}
+
+check_contrast_distances <- function(ends) {
+  valid <- is.numeric(ends) && length(ends) == 2L && all(is.finite(ends) & ends >= 0) && ends[1L] < 0.98 * ends[2L]
+  if (!is.null(ends) && !valid) {
+    abort("argument", "`control.model$distances` must be the least and the greatest distance to compare.")
+  }
 }
 
 fit_contrast <- function(args, options) {
   options <- check_contrast_options(options, args$model)
   layout <- event_layout(args, options)
   refuse_terms(layout)
-  if (nrow(layout$xy) < 10L) abort("data", "Minimum contrast needs 10 points or more. Use the model's default `method`.")
+  if (nrow(layout$xy) < 10L) {
+    abort("data", "Minimum contrast needs 10 points or more. Use the model's default `method`.")
+  }
   warn_coincident(layout$xy)
   estimate <- function(xy) contrast_estimates(layout, xy, args$model, options)
   found <- estimate(layout$xy)
   fit <- list(.layout = layout, .moments = c(found, list(model = args$model, shape = options$shape)))
   replicates <- lapply(seq_len(options$simulations), function(k) {
     xy <- moment_pattern(fit, layout)$xy
-    if (nrow(xy) >= 10L) with(estimate(xy), c(fixed, log(hyper)))
+    if (nrow(xy) < 10L) return(NULL)
+    own <- estimate(xy)
+    c(own$fixed, log(own$hyper))
   })
   replicates <- do.call(rbind, replicates)
   slopes <- c(rep(1, length(found$fixed)), found$hyper)
   diagnostics <- list(
     method = "minimum contrast", converged = found$interior,
-    advice = "An estimate is at the end of its range: the points may not be clustered at these `control.model$distances`."
+    advice = "An estimate is at its limit: the points may not be clustered at these `control.model$distances`."
   )
   covariance <- if (NROW(replicates) > 2L) stats::cov(replicates) * outer(slopes, slopes)
   fit <- c(fit, estimated_result(found$fixed, found$hyper, covariance, diagnostics, TRUE))

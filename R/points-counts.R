@@ -2,13 +2,11 @@
 
 # Adds the `areas`: the quadrature `nodes` with their `owner`, each row's `area` and `period`, and the `periods`' ends.
 count_layout <- function(args, options, nodes = 1L) {
-  for (name in c("covariates", "population")) {
-    if (!is.null(args[[name]])) abort("argument", "Counts take no `", name, "`. Use columns of `data`, and `E`.")
-  }
-  if (length(args$formula) != 3L) abort("argument", "`formula` needs the counts as its response, as in `cases ~ 1`.")
+  check_count_arguments(args)
   data <- if (inherits(args$data, "Spatial")) sf::st_as_sf(args$data) else pattern_table(args$data)
   polygons <- inherits(data, "sf") && is.null(args$coords) && nrow(data) && all(sf::st_dimension(data) %in% 2L)
-  window <- args$window %||% if (polygons) unique_shapes(data) else if (inherits(args$data, "ppp")) args$data$window else "box"
+  window <- args$window %||% if (inherits(args$data, "ppp")) args$data$window
+  window <- window %||% if (polygons) unique_shapes(data) else "box"
   pattern <- read_pattern(if (polygons) area_middles(data) else data, window, args$coords, args$longlat)
   parts <- split_formula(args$formula)
   formula <- stats::as.formula(call("~", parts$response, parts$fixed), environment(args$formula))
@@ -23,13 +21,22 @@ count_layout <- function(args, options, nodes = 1L) {
   if (!is.null(args$time)) {
     layout$times <- point_times(pattern$data, args$time)
     ends <- range(layout$areas$periods)
-    layout$breaks <- seq(ends[1L], ends[2L], length.out = min(round(diff(ends) / diff(layout$areas$periods[1:2])), 24L) + 1L)
+    layout$breaks <- seq(
+      ends[1L], ends[2L], length.out = min(round(diff(ends) / diff(layout$areas$periods[1:2])), 24L) + 1L
+    )
     layout$clock <- pattern$data[[args$time]][0L]
   }
   shapes <- if (polygons && nodes > 1L) plain_shapes(data[!duplicated(sites$site), ], pattern$frame, "data")
   layout$areas[c("nodes", "owner")] <- area_nodes(sites$points$xy, shapes, pattern$frame, nodes)
   layout$cells <- place_table(layout, layout)
   with_design(layout, trend)
+}
+
+check_count_arguments <- function(args) {
+  for (name in c("covariates", "population")) {
+    if (!is.null(args[[name]])) abort("argument", "Counts take no `", name, "`. Use columns of `data`, and `E`.")
+  }
+  if (length(args$formula) != 3L) abort("argument", "`formula` needs the counts as its response, as in `cases ~ 1`.")
 }
 
 unique_shapes <- function(data) {

@@ -55,8 +55,12 @@ field_term <- function(layout, options, defaults) {
 }
 
 fit_latent <- function(layout, terms, args, options) {
-  taken <- intersect(c("field", if (args$counts) c("cell", "observation")), all.vars(args$formula[[length(args$formula)]]))
-  if (length(taken)) abort("argument", "This model has a term of its own named `", taken[1L], "`. Rename the covariate.")
+  taken <- intersect(
+    c("field", if (args$counts) c("cell", "observation")), all.vars(args$formula[[length(args$formula)]])
+  )
+  if (length(taken)) {
+    abort("argument", "This model has a term of its own named `", taken[1L], "`. Rename the covariate.")
+  }
   places <- fitted_places(layout)
   places$table <- if (args$counts) layout$table else covariate_table(layout, places)
   rows <- field_rows(list(.layout = layout), places)
@@ -69,9 +73,13 @@ fit_latent <- function(layout, terms, args, options) {
     method = args$method, control.mcmc = args$control.mcmc, control.fixed = options$control.fixed,
     control.compute = list(dic = TRUE, waic = TRUE, cpo = TRUE), num.threads = args$threads, verbose = args$verbose
   ))
-  shared <- c(paste0(c("summary.", "marginals."), rep(c("fixed", "hyperpar"), each = 2L)), "summary.random", "dic", "waic", "cpo", "mlik")
+  shared <- c(
+    paste0(c("summary.", "marginals."), rep(c("fixed", "hyperpar"), each = 2L)), "summary.random", "dic", "waic", "cpo",
+    "mlik"
+  )
   fit <- c(unclass(latent)[intersect(shared, names(latent))], list(
-    latent = latent, .layout = layout, .field = list(renewable = FALSE), diagnostics = latent_diagnostics(latent, args$method),
+    latent = latent, .layout = layout, .field = list(renewable = FALSE),
+    diagnostics = latent_diagnostics(latent, args$method),
     summary.fitted.values = `rownames<-`(latent$summary.fitted.values[1:5] / layout$average, NULL),
     .covariance = stats::vcov(latent), .checks = mesh_checks(latent)
   ))
@@ -115,7 +123,9 @@ renewed_rates <- function(fit, layout, count) {
   smoothness <- fit$.field$smoothness
   vapply(seq_len(count), function(k) {
     correlation <- function(d) correlation_at(sqrt(8 * smoothness) * d / hyper[k, 1L], "matern", smoothness)
-    exp(layout$offset + c(layout$x %*% fit$summary.fixed$mean) + hyper[k, 2L] * stationary_field(layout$grid, correlation))
+    exp(
+      layout$offset + c(layout$x %*% fit$summary.fixed$mean) + hyper[k, 2L] * stationary_field(layout$grid, correlation)
+    )
   }, layout$offset + numeric(nrow(layout$x)))
 }
 

@@ -18,7 +18,9 @@ event_layout <- function(args, options) {
   ))
   times <- if (!is.null(args$time)) point_times(pattern$data, args$time)
   if (!is.null(times)) {
-    layout[c("times", "breaks", "clock")] <- list(times[case], period_breaks(times, options), pattern$data[[args$time]][0L])
+    layout[c("times", "breaks", "clock")] <- list(
+      times[case], period_breaks(times, options), pattern$data[[args$time]][0L]
+    )
   }
   places <- cell_places(layout)
   cell <- cell_position(layout, pattern$xy, times)
@@ -69,19 +71,27 @@ point_times <- function(data, column) {
     abort("data", "`", column, "` must hold numbers or dates.")
   }
   bad <- which(!is.finite(as.double(times)))
-  if (length(bad)) abort("data", "`", column, "` is missing or infinite in ", name_rows(bad), ". Fill in or remove them.")
+  if (length(bad)) {
+    abort("data", "`", column, "` is missing or infinite in ", name_rows(bad), ". Fill in or remove them.")
+  }
   as.double(times)
 }
 
 period_breaks <- function(times, options) {
   check_count(options$periods, "control.model$periods", most = 1000)
-  span <- if (is.null(options$period)) range(times) else if (!is.character(options$period)) as.double(options$period)
+  span <- options$period %||% (range(times) + c(-0.5, 0.5) * time_resolution(times))
+  if (!is.character(span)) span <- as.double(span)
   if (length(span) != 2L || !isTRUE(all(is.finite(span)) && span[1L] < span[2L])) {
     abort("argument", "The times must vary, and `control.model$period` must be the start and the end of the study.")
   }
   outside <- which(times < span[1L] | times > span[2L])
   if (length(outside)) abort("data", "`data` lies outside `control.model$period` in ", name_rows(outside), ".")
   seq(span[1L], span[2L], length.out = options$periods + 1L)
+}
+
+time_resolution <- function(times) {
+  gaps <- diff(sort(unique(times)))
+  if (length(gaps)) min(gaps) else 0
 }
 
 period_length <- function(layout) if (is.null(layout$breaks)) 1 else diff(layout$breaks[1:2])

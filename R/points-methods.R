@@ -6,7 +6,7 @@
 #' | `type` | Gives | Models |
 #' |---|---|---|
 #' | `"intensity"` | Points per unit of area, and of time | Those of points |
-#' | `"risk"` | The intensity over what a constant rate in the population would give; for counts, the mean over `E` | All |
+#' | `"risk"` | The intensity relative to a constant rate in the population; for counts, the mean over `E` | All |
 #' | `"exceedance"` | The probability that the risk exceeds `threshold` | All but smoothers and minimum contrast |
 #' | `"cluster"` | The probability that a point there is in a cluster, or a high tile | Centres and tiles |
 #' | `"centres"` | The posterior intensity of the centres, smoothed over one cell | Centres |
@@ -36,7 +36,10 @@
 #' @examples
 #' set.seed(1)
 #' trees <- data.frame(x = rep(runif(6), 10) + rnorm(60, sd = 0.03), y = rep(runif(6), 10) + rnorm(60, sd = 0.03))
-#' fit <- lagom_points(~ 1, trees, "box", "thomas", control.model = list(cells = 400))
+#' fit <- lagom_points(
+#'   ~ 1, trees, "box", "thomas",
+#'   control.model = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
+#' )
 #' predict(fit, trees[1:3, ])
 #' predict(fit, data.frame(x = 0.5, y = 0.5), "exceedance", threshold = 2)
 #' sapply(simulate(fit, 5), nrow)
@@ -61,7 +64,9 @@ predict.lagom_points <- function(object, newdata = NULL, type = NULL, threshold 
     exceedance = point_exceedance(object, places, threshold),
     cluster = cluster_chances(object, places),
     centres = centre_intensity(object, (places %||% fitted_places(object$.layout))$xy),
-    together = together_matrix(if (is.null(object$.tiles)) centre_parents(object) else event_tiles(object), object$.layout$rows),
+    together = together_matrix(
+      if (is.null(object$.tiles)) centre_parents(object) else event_tiles(object), object$.layout$rows
+    ),
     point_surface(object, places, type, draws, check_quantiles(quantiles))
   )
 }
@@ -90,13 +95,17 @@ by_place_batch <- function(fit, places, summarise, rates = point_rates) {
   if (length(rows) <= 5000L) return(summarise(rates(fit, places)))
   places$offset <- rep_len(places$offset, length(rows))
   parts <- lapply(unname(split(rows, (rows - 1L) %/% 5000L)), function(own) {
-    summarise(rates(fit, lapply(places, function(part) if (is.null(dim(part))) part[own] else part[own, , drop = FALSE])))
+    summarise(rates(
+      fit, lapply(places, function(part) if (is.null(dim(part))) part[own] else part[own, , drop = FALSE])
+    ))
   })
   if (is.null(dim(parts[[1L]]))) unlist(parts) else do.call(rbind, parts)
 }
 
 rate_draws <- function(fit, places, count) {
-  if (count * length(places$xy %||% fit$.layout$count) > 4e8) abort("limit", "That is too many values. Ask for fewer draws.")
+  if (count * length(places$xy %||% fit$.layout$count) > 4e8) {
+    abort("limit", "That is too many values. Ask for fewer draws.")
+  }
   if (!is.null(fit$.field)) return(field_prediction(fit, places, draws = count))
   if (!is_posterior(fit)) {
     rates <- estimated_risks(fit, places)$mean * fit$.layout$average
@@ -110,13 +119,16 @@ rate_draws <- function(fit, places, count) {
 estimated_risks <- function(fit, places) {
   layout <- fit$.layout
   if (is.null(places)) return(fit$summary.fitted.values)
-  if (!is.null(fit$.moments)) return(data.frame(mean = exp(places$offset + c(places$x %*% fit$.moments$effects)) / layout$average))
+  if (!is.null(fit$.moments)) {
+    return(data.frame(mean = exp(places$offset + c(places$x %*% fit$.moments$effects)) / layout$average))
+  }
   `rownames<-`(fit$summary.fitted.values[at_cells(layout, seq_along(layout$count), places), ], NULL)
 }
 
 point_surface <- function(fit, places, type, draws, quantiles) {
   layout <- fit$.layout
-  factor <- if (type == "risk") 1 / layout$average else if (is.null(places)) c(layout$density) else density_at(layout, places)
+  factor <- 1 / layout$average
+  if (type == "intensity") factor <- if (is.null(places)) c(layout$density) else density_at(layout, places)
   if (!is.null(draws)) return(rate_draws(fit, places, draws) * factor)
   if (!is_posterior(fit) || (is.null(places) && identical(quantiles, c(0.025, 0.5, 0.975)))) {
     table <- estimated_risks(fit, places)
@@ -146,7 +158,9 @@ cluster_chances <- function(fit, places) {
 
 # What lagom_exceedance() does with such a fit.
 points_exceedance <- function(fit, threshold, type, newdata) {
-  if (match_choice(type, c("response", "link"), "type") == "link" && is_one_number(threshold)) threshold <- exp(threshold)
+  if (match_choice(type, c("response", "link"), "type") == "link" && is_one_number(threshold)) {
+    threshold <- exp(threshold)
+  }
   if (!is_posterior(fit)) abort("unsupported", "This fit has no posterior. Kernel estimates have a `p.value` instead.")
   predict.lagom_points(fit, newdata, "exceedance", threshold)
 }

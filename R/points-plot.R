@@ -10,7 +10,7 @@
 #' | `"centres"` | The posterior intensity of the centres | |
 #' | `"number"` | The posterior of the number of centres or tiles | |
 #' | `"time"` | The risk and the centres through time; for `"sizer"`, where the rate rises and falls | |
-#' | `"source"` | The probability of a centre near each source, beside refits to constant risk | `sources`, `simulations` |
+#' | `"source"` | The probability of a centre near each source, and under constant risk | `sources`, `simulations` |
 #' | `"envelope"` | The L, g, F, G and J functions, in the range of simulated patterns | `simulations` |
 #' | `"field"` | The mean and standard deviation of the Gaussian field | |
 #' | `"p.value"` | The kernel estimate's pointwise p-values for a raised risk | |
@@ -62,7 +62,9 @@ plot.lagom_points <- function(x, type = NULL, ..., engine = NULL) {
 
 cell_map <- function(layout, values, ..., lines = NULL) {
   sites <- if (nrow(layout$xy) <= 1000L && length(values) <= 2L) unique(layout$xy)
-  new_surface(list(xy = layout$grid$xy), values, ..., sites = sites, outline = rbind(window_outline(layout$window), lines))
+  new_surface(
+    list(xy = layout$grid$xy), values, ..., sites = sites, outline = rbind(window_outline(layout$window), lines)
+  )
 }
 
 chance_scale <- function(breaks = c(0.1, 0.2, 0.5, 0.8, 0.9, 0.95), reverse = FALSE) {
@@ -74,12 +76,16 @@ map_places <- function(layout) {
   if (is.null(layout$areas)) return(NULL)
   places <- cell_places(layout)
   means <- colSums(layout$x * layout$exposure) / sum(layout$exposure)
-  c(places, list(x = outer(rep(1, nrow(places$xy)), means), offset = stats::weighted.mean(layout$offset, layout$exposure)))
+  c(
+    places,
+    list(x = outer(rep(1, nrow(places$xy)), means), offset = stats::weighted.mean(layout$offset, layout$exposure))
+  )
 }
 
 point_map <- function(fit, type, periods, threshold = 1) {
   layout <- fit$.layout
-  if (!is.null(periods) && !(is.numeric(periods) && length(periods) && all(periods %in% seq_along(layout$breaks[-1L])))) {
+  valid <- is.numeric(periods) && length(periods) && all(periods %in% seq_along(layout$breaks[-1L]))
+  if (!is.null(periods) && !valid) {
     abort("argument", "`periods` must be positions among the fit's ", length(layout$breaks[-1L]), " periods.")
   }
   places <- map_places(layout)
@@ -111,12 +117,17 @@ p_value_map <- function(fit) {
   cell_map(fit$.layout, values, scale = chance_scale(c(0.01, 0.025, 0.05, 0.1, 0.5), TRUE))
 }
 
-class_scale <- function(classes, colours) list(breaks = seq_along(classes)[-1L] - 0.5, colours = colours, labels = classes)
+class_scale <- function(classes, colours) {
+  list(breaks = seq_along(classes)[-1L] - 0.5, colours = colours, labels = classes)
+}
 
 curvature_map <- function(fit) {
   panels <- split(as.integer(fit$features$curvature), fit$features$bandwidth)
   names(panels) <- paste("Bandwidth", signif(unique(fit$features$bandwidth), 3L))
-  cell_map(fit$.layout, panels, scale = class_scale(curvature_classes, c("grey75", "grey95", chart_colours[c(1L, 6L, 3L, 5L, 2L)])))
+  cell_map(
+    fit$.layout, panels,
+    scale = class_scale(curvature_classes, c("grey75", "grey95", chart_colours[c(1L, 6L, 3L, 5L, 2L)]))
+  )
 }
 
 slope_map <- function(fit, bandwidth, paths) {
@@ -127,6 +138,8 @@ slope_map <- function(fit, bandwidth, paths) {
   }
   own <- fit$features[fit$features$bandwidth == all[which.min(abs(all - bandwidth))], ]
   risks <- stats::setNames(list(own$risk), paste("Risk at bandwidth", signif(bandwidth, 3L)))
-  figure <- cell_map(fit$.layout, risks, scale = chance_scale(surface_scale(own$risk)$breaks), lines = paths(fit$.layout$grid, own))
+  figure <- cell_map(
+    fit$.layout, risks, scale = chance_scale(surface_scale(own$risk)$breaks), lines = paths(fit$.layout$grid, own)
+  )
   replace(figure, "sites", list(NULL))
 }

@@ -10,24 +10,39 @@ simulate.lagom_points <- function(object, nsim = 1, seed = NULL, window = NULL, 
   if (!is.null(seed) && !(is_one_number(seed) && is_whole(seed))) abort("argument", "`seed` must be one whole number.")
   if (!is.null(seed)) return(with_own_seed(seed, simulate.lagom_points(object, nsim, NULL, window, conditional)))
   layout <- if (is.null(window)) object$.layout else layout_within(object$.layout, window)
-  conditional <- conditional %||% is.null(object$.moments)
-  check_flag(conditional, "conditional")
-  if (conditional && !is.null(object$.moments)) abort("argument", "Minimum contrast fits no centres or field to condition on.")
-  if (!conditional && !can_renew(object)) {
-    abort("unsupported", "`conditional = FALSE` is for the cluster processes, and the Cox process with its default field.")
+  conditional <- check_conditional(object, conditional)
+  if (is.null(layout$areas)) {
+    return(lapply(new_patterns(object, layout, nsim, conditional), place_table, layout = layout))
   }
-  if (is.null(layout$areas)) return(lapply(new_patterns(object, layout, nsim, conditional), place_table, layout = layout))
   means <- rate_draws(object, NULL, nsim) * replace(layout$exposure, is.na(layout$count), NA)
   counts <- matrix(suppressWarnings(stats::rpois(length(means), means)), ncol = nsim)
   stats::setNames(as.data.frame(counts), paste0("sim_", seq_len(nsim)))
 }
 
-can_renew <- function(fit) fit$model %in% c("thomas", "matern") || !is.null(fit$.moments) || isTRUE(fit$.field$renewable)
+check_conditional <- function(object, conditional) {
+  conditional <- conditional %||% is.null(object$.moments)
+  check_flag(conditional, "conditional")
+  if (conditional && !is.null(object$.moments)) {
+    abort("argument", "Minimum contrast fits no centres or field to condition on.")
+  }
+  if (!conditional && !can_renew(object)) {
+    abort(
+      "unsupported", "`conditional = FALSE` is for the cluster processes, and the Cox process with its default field."
+    )
+  }
+  conditional
+}
+
+can_renew <- function(fit) {
+  fit$model %in% c("thomas", "matern") || !is.null(fit$.moments) || isTRUE(fit$.field$renewable)
+}
 
 # The layout of another window, with no events.
 layout_within <- function(layout, window) {
   if (!is.null(layout$areas) || layout$controlled) {
-    abort("unsupported", "With counts or controls, the population is known only where it was observed. Remove `window`.")
+    abort(
+      "unsupported", "With counts or controls, the population is known only where it was observed. Remove `window`."
+    )
   }
   window <- plane_window(window_rings(window, layout$frame), layout$frame)
   check_modelled(layout, window_edges(window)[, 1:2], "`window`", FALSE)
@@ -35,7 +50,10 @@ layout_within <- function(layout, window) {
   places <- described_places(layout, cell_places(layout))
   layout$volume <- rep_len(layout$grid$area, nrow(places$xy)) * period_length(layout)
   layout$density <- density_at(layout, places)
-  replace(layout, c("exposure", "x", "offset", "places"), list(layout$density * layout$volume, places$x, places$offset, places))
+  replace(
+    layout, c("exposure", "x", "offset", "places"),
+    list(layout$density * layout$volume, places$x, places$offset, places)
+  )
 }
 
 # A list of `count` sets of planar places.
@@ -89,7 +107,9 @@ prior_centres <- function(spec, intensity) {
   set <- spec$sets[[1L]]
   box <- rbind(set$low, set$high)[, 1:2]
   if (set$interaction == 1) {
-    return(rbind(if (!is.null(set$known)) t(set$known)[, 1:2], box_uniform(box, stats::rpois(1L, intensity * prod(diff(box))))))
+    return(rbind(
+      if (!is.null(set$known)) t(set$known)[, 1:2], box_uniform(box, stats::rpois(1L, intensity * prod(diff(box))))
+    ))
   }
   spec[c("events", "prior.only", "background")] <- list(numeric(), TRUE, list(value = 1))
   run <- run_sampler("points/centres", spec, list(chains = 1L, iter = 2L, warmup = 100L, thin = 1L), 1L)

@@ -20,10 +20,14 @@ fit_sizer <- function(args, options) {
   bandwidths <- check_bandwidths(options$bandwidth %||% usual, data$grid, 100L)
   features <- lapply(bandwidths, spatial_features, data, options$level)
   fit <- kernel_result(layout, data, reference_bandwidth(data))
-  fit$features <- cbind(`rownames<-`(layout$cells[rep(seq_along(layout$count), length(bandwidths)), ], NULL), do.call(rbind, features))
+  fit$features <- cbind(
+    `rownames<-`(layout$cells[rep(seq_along(layout$count), length(bandwidths)), ], NULL), do.call(rbind, features)
+  )
   fit$peaks <- fit$features[fit$features$summit, c(names(layout$cells), "bandwidth", "risk")]
   peaks <- tabulate(match(fit$peaks$bandwidth, bandwidths), length(bandwidths))
-  fit$.notes <- paste0("Significant peaks, by bandwidth: ", paste(peaks, "at", signif(bandwidths, 3L), collapse = ", "), ".")
+  fit$.notes <- paste0(
+    "Significant peaks, by bandwidth: ", paste(peaks, "at", signif(bandwidths, 3L), collapse = ", "), "."
+  )
   if (!is.null(args$time)) fit$temporal <- temporal_features(args, layout, options)
   fit
 }
@@ -48,16 +52,21 @@ ratio_derivatives <- function(data, bandwidth) {
   products <- matrix(list(), 6L, 6L)
   for (m in 1:6) {
     for (n in 1:m) {
-      sums <- lapply(data[c("cases", "reference")], function(values) smooth_cells(Map(`*`, kernels[[m]], kernels[[n]]), values)[cells])
+      sums <- lapply(
+        data[c("cases", "reference")],
+        function(values) smooth_cells(Map(`*`, kernels[[m]], kernels[[n]]), values)[cells]
+      )
       null <- ratio * (sums$reference + data$controlled * sums$cases)
       products[[m, n]] <- products[[n, m]] <- cbind(null, sums$cases + data$controlled * ratio^2 * sums$reference)
     }
   }
   covariance <- function(a, b) {
-    Reduce(`+`, Map(function(m, n) weights[[a]][, m] * weights[[b]][, n] * products[[m, n]], row(products), col(products)))
+    Reduce(
+      `+`, Map(function(m, n) weights[[a]][, m] * weights[[b]][, n] * products[[m, n]], row(products), col(products))
+    )
   }
   list(
-    risk = ratio * sum(data$reference) / sum(data$cases), value = lapply(weights, function(own) rowSums(own * above) ),
+    risk = ratio * sum(data$reference) / sum(data$cases), value = lapply(weights, function(own) rowSums(own * above)),
     covariance = covariance, below = below[, 1L],
     covered = pmin(above[, 1L], if (data$controlled) below[, 1L] else Inf) >= least_covered & below[, 1L] > 0
   )
@@ -66,11 +75,14 @@ ratio_derivatives <- function(data, bandwidth) {
 spatial_features <- function(bandwidth, data, level) {
   own <- ratio_derivatives(data, bandwidth)
   d <- own$value
-  v <- lapply(list(x = c("x", "x"), y = c("y", "y"), xy = c("x", "y")), function(pair) own$covariance(pair[1L], pair[2L]))
+  v <- lapply(
+    list(x = c("x", "x"), y = c("y", "y"), xy = c("x", "y")), function(pair) own$covariance(pair[1L], pair[2L])
+  )
   steepness <- (d$x^2 * v$y + d$y^2 * v$x - 2 * d$x * d$y * v$xy) / (v$x * v$y - v$xy^2)
   # These three are equal in the open, but not beside an edge.
   spread <- pmax(own$covariance("xx", "xx") / 3, own$covariance("xy", "xy"), own$covariance("yy", "yy") / 3)
-  eigenvalues <- ((d$xx + d$yy) / 2 + outer(sqrt((d$xx - d$yy)^2 / 4 + d$xy^2), c(-1, 1))) / sqrt(pmax(spread[, 1L], spread[, 2L], 0))
+  eigenvalues <- ((d$xx + d$yy) / 2 + outer(sqrt((d$xx - d$yy)^2 / 4 + d$xy^2), c(-1, 1))) /
+    sqrt(pmax(spread[, 1L], spread[, 2L], 0))
   resels <- sum(data$grid$area[own$covered]) / (2 * pi * bandwidth^2)
   limit <- function(tail, roughness) {
     excess <- function(u) log(tail(u)) + 2 * log1p(sqrt(-2 * log(tail(u)) * roughness * resels)) - log(level)
@@ -90,7 +102,8 @@ spatial_features <- function(bandwidth, data, level) {
 
 # Under constant risk, the larger standardised eigenvalue is |N(0, 2)| plus a Rayleigh variate.
 eigenvalue_tail <- function(u) {
-  2 * stats::pnorm(-u / sqrt(2)) + 2 / sqrt(3) * exp(-u^2 / 6) * (stats::pnorm(u / sqrt(6)) - stats::pnorm(-2 * u / sqrt(6)))
+  2 * stats::pnorm(-u / sqrt(2)) + 2 / sqrt(3) * exp(-u^2 / 6) *
+    (stats::pnorm(u / sqrt(6)) - stats::pnorm(-2 * u / sqrt(6)))
 }
 
 # Marks the cell with the greatest value in each connected region of `chosen` cells.
@@ -115,10 +128,15 @@ temporal_features <- function(args, layout, options) {
   step <- diff(breaks[1:2])
   bin <- function(times) cbind(tabulate(findInterval(times, breaks, all.inside = TRUE), options$periods))
   data <- list(
-    grid = list(axes = list(breaks[-1L] - step / 2, 0), index = seq_len(options$periods)), cases = bin(times[layout$rows]),
-    reference = if (layout$controlled) bin(times[-layout$rows]) else cbind(rep(1, options$periods)), controlled = layout$controlled
+    grid = list(axes = list(breaks[-1L] - step / 2, 0), index = seq_len(options$periods)),
+    cases = bin(times[layout$rows]),
+    reference = if (layout$controlled) bin(times[-layout$rows]) else cbind(rep(1, options$periods)),
+    controlled = layout$controlled
   )
-  rows <- lapply(step * exp(seq(log(2), log(options$periods / 4), length.out = 15L)), function(bandwidth) {
+  # A narrower kernel would see the rounding of the times.
+  least <- max(2 * step, time_resolution(times))
+  bandwidths <- exp(seq(log(least), log(max(step * options$periods / 4, 2 * least)), length.out = 15L))
+  rows <- lapply(bandwidths, function(bandwidth) {
     own <- ratio_derivatives(data, bandwidth)
     variance <- own$covariance("x", "x")
     z <- own$value$x / sqrt(pmax(variance[, 1L], variance[, 2L], 0))
@@ -137,7 +155,9 @@ streamline_paths <- function(grid, features) {
   trail <- array(NA_real_, c(41L, nrow(xy), 2L))
   for (step in 1:40) {
     place <- floor(sweep(sweep(xy, 2L, vapply(grid$breaks, min, 0)), 2L, grid$step, "/"))
-    cell <- match(ifelse(place[, 1L] %in% (seq_len(grid$size[1L]) - 1), 1 + place %*% c(1, grid$size[1L]), NA), grid$index)
+    cell <- match(
+      ifelse(place[, 1L] %in% (seq_len(grid$size[1L]) - 1), 1 + place %*% c(1, grid$size[1L]), NA), grid$index
+    )
     xy[!features$sloped[cell] %in% TRUE, ] <- NA
     trail[step, , ] <- xy
     slope <- cbind(features$slope.x[cell], features$slope.y[cell])

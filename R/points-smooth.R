@@ -17,8 +17,9 @@ reference_bandwidth <- function(data) {
 }
 
 check_bandwidths <- function(bandwidths, grid, most) {
-  if (!is.numeric(bandwidths) || !length(bandwidths) %in% seq_len(most) || !all(is.finite(bandwidths) & bandwidths > 0)) {
-    abort("argument", "`control.model$bandwidth` must be ", if (most == 1L) "one positive number, or \"cv\"." else "positive numbers.")
+  if (!is.numeric(bandwidths) || !length(bandwidths) %in% 1:most || !all(is.finite(bandwidths) & bandwidths > 0)) {
+    wanted <- if (most == 1L) "one positive number, or \"cv\"." else "positive numbers."
+    abort("argument", "`control.model$bandwidth` must be ", wanted)
   }
   if (min(bandwidths) < 0.7 * max(grid$step)) {
     abort("argument", "`control.model$bandwidth` is narrower than the cells. Raise it, or `control.model$cells`.")
@@ -51,7 +52,8 @@ kernel_result <- function(layout, data, bandwidth) {
   below <- smooth_cells(kernels, data$reference)
   below[below < if (data$controlled) 0.01 else 1e-9 * max(below)] <- NA
   ratio <- smooth_cells(kernels, data$cases) / below
-  variance <- (smooth_cells(squared, data$cases) + data$controlled * ratio^2 * smooth_cells(squared, data$reference)) / below^2
+  variance <- (smooth_cells(squared, data$cases) + data$controlled * ratio^2 * smooth_cells(squared, data$reference)) /
+    below^2
   # From a ratio to a relative risk.
   factor <- if (data$controlled) sum(data$reference) / sum(data$cases) else exp(layout$offset) / layout$average
   risk <- pmax(ratio[cells] * factor, 1e-300)
@@ -59,7 +61,8 @@ kernel_result <- function(layout, data, bandwidth) {
   quantiles <- c(0.025, 0.5, 0.975)
   # The interval is symmetric on the scale of square roots, where a count's variance is constant.
   limits <- pmax(sqrt(risk) + outer(error / (2 * sqrt(risk)), stats::qnorm(quantiles)), 0)^2
-  means <- left_out_ratio(data$grid, data$cases, data$reference, bandwidth)[cells] * factor * layout$average * layout$exposure
+  means <- left_out_ratio(data$grid, data$cases, data$reference, bandwidth)[cells] * factor * layout$average *
+    layout$exposure
   scores <- replace(stats::dpois(layout$count, means, log = TRUE), layout$exposure == 0, NA)
   list(
     .layout = layout, bandwidth = bandwidth, summary.fixed = data.frame(), summary.hyperpar = data.frame(),
@@ -80,7 +83,11 @@ kernel_test <- function(data, bandwidth, simulations) {
   observed <- smooth_cells(kernels, data$cases)
   above <- overall <- 1
   for (k in seq_len(simulations)) {
-    cases <- if (data$controlled) tabulate(members[sample.int(length(members), events)], length(pool)) else stats::rmultinom(1L, events, pool)
+    cases <- if (data$controlled) {
+      tabulate(members[sample.int(length(members), events)], length(pool))
+    } else {
+      stats::rmultinom(1L, events, pool)
+    }
     smoothed <- smooth_cells(kernels, matrix(cases, nrow(pool)))
     above <- above + (smoothed >= observed)
     overall <- overall + (departure(smoothed) >= departure(observed))

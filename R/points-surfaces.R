@@ -22,7 +22,9 @@ surface_values <- function(source, name, at, times, layout, counted = FALSE) {
   } else if (inherits(source, "sf") && all(sf::st_dimension(source) %in% 2L)) {
     polygon_values(source, name, at, layout, counted)
   } else if (is.data.frame(source)) {
-    known <- pattern_plane(data_points(source, surface_columns(source, layout), NULL, layout$frame, name)$xy, layout$frame)
+    known <- pattern_plane(
+      data_points(source, surface_columns(source, layout), NULL, layout$frame, name)$xy, layout$frame
+    )
     source[[name]][nearest_place(pattern_plane(at, layout$frame), known)]
   } else {
     abort("argument", "`", name, "` must be a function of x and y, a spatstat image, sf data or a data frame.")
@@ -52,7 +54,9 @@ edge_allowance <- function(layout) 0.02 * max(diff(apply(layout$frame$xy, 2L, ra
 image_values <- function(image, at, layout) {
   column <- round((at[, 1L] - image$xcol[1L]) / image$xstep) + 1
   row <- round((at[, 2L] - image$yrow[1L]) / image$ystep) + 1
-  pixel <- ifelse(row >= 1 & row <= image$dim[1L] & column >= 1 & column <= image$dim[2L], row + image$dim[1L] * (column - 1), NA)
+  pixel <- ifelse(
+    row >= 1 & row <= image$dim[1L] & column >= 1 & column <= image$dim[2L], row + image$dim[1L] * (column - 1), NA
+  )
   values <- image$v
   dim(values) <- NULL
   lost <- which(is.na(values[as.integer(pixel)]))
@@ -73,7 +77,9 @@ polygon_values <- function(source, name, at, layout, counted) {
   inside <- sf::st_intersects(shapes, places)
   found <- replace(rep(NA_integer_, nrow(at)), unlist(inside), rep(seq_along(inside), lengths(inside)))
   lost <- which(is.na(found))
-  if (counted) return(replace((source[[name]] / vapply(shape_windows(shapes, layout$frame), `[[`, 0, "area"))[found], lost, 0))
+  if (counted) {
+    return(replace((source[[name]] / vapply(shape_windows(shapes, layout$frame), `[[`, 0, "area"))[found], lost, 0))
+  }
   if (length(lost)) {
     near <- sf::st_nearest_feature(places[lost], shapes)
     gaps <- sf::st_distance(places[lost], shapes[near], by_element = TRUE)
@@ -124,7 +130,9 @@ population_density <- function(layout, places) {
   missed <- which(density[layout$cell] == 0)
   if (length(missed)) {
     own <- population_values(layout, layout$xy[missed, , drop = FALSE], layout$times[missed])
-    if (any(own == 0)) abort("data", "`population` is zero at the points in ", name_rows(layout$rows[missed[own == 0]]), ".")
+    if (any(own == 0)) {
+      abort("data", "`population` is zero at the points in ", name_rows(layout$rows[missed[own == 0]]), ".")
+    }
     density[layout$cell[missed]] <- own / 18
   }
   density
@@ -157,7 +165,11 @@ control_density <- function(layout, times, options) {
     lags <- outer(layout$breaks[-1L], layout$breaks[-1L], "-")
     weights <- stats::dnorm(lags, sd = if (length(times) > 1L) stats::bw.nrd0(times) else diff(range(layout$breaks)))
     weights <- sweep(weights, 2L, colSums(weights), "/")
-    density <- if (options$separable) outer(density, c(colSums(controls, dims = 2L) %*% weights)) else apply(controls, 3L, smooth) %*% weights
+    density <- if (options$separable) {
+      outer(density, c(colSums(controls, dims = 2L) %*% weights))
+    } else {
+      apply(controls, 3L, smooth) %*% weights
+    }
   }
   density <- c(density) + 1e-3 * mean(density)
   structure(density * sum(layout$count) / sum(density * layout$volume), bandwidth = bandwidth)
@@ -178,7 +190,8 @@ left_out_ratio <- function(grid, counts, reference, bandwidth) {
   kernels <- axis_kernels(grid, bandwidth)
   # A trace of the overall ratio settles cells that nothing reaches.
   trace <- 1e-3 * sum(reference) / sum(counts)
-  (pmax(smooth_cells(kernels, counts) - counts, 0) + 1e-3) / (pmax(smooth_cells(kernels, reference) - reference, 0) + trace)
+  (pmax(smooth_cells(kernels, counts) - counts, 0) + 1e-3) /
+    (pmax(smooth_cells(kernels, reference) - reference, 0) + trace)
 }
 
 # Maximises the likelihood of cells that are left out in turn: Poisson, or binomial if the reference is of controls.

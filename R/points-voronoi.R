@@ -8,12 +8,15 @@ fit_tiles <- function(args, options) {
   run <- run_sampler("points/voronoi", spec, settings, args$threads, args$verbose)
   hyper <- rbind(
     `Number of tiles` = if (!spec$fixed) c(run$trace$count),
-    `Low rate` = if (!is.null(spec$odds)) run$trace$levels[1L, ], `High rate` = if (!is.null(spec$odds)) colSums(run$trace$levels)
+    `Low rate` = if (!is.null(spec$odds)) run$trace$levels[1L, ],
+    `High rate` = if (!is.null(spec$odds)) colSums(run$trace$levels)
   )
   fit <- sampled_result(run, NULL, hyper, rownames(hyper) != "Number of tiles")
   kept <- retained_draws(sum(run$stored), length(layout$count))
   fit[c(".layout", ".tiles")] <- list(layout, ragged_draws(run$store$tiles, kept, c("x", "y", "rate", "high")))
-  if (is.null(spec$odds)) fit$.tiles$high <- fit$.tiles$rate > sum(layout$count) / sum(layout$exposure * exp(layout$offset))
+  if (is.null(spec$odds)) {
+    fit$.tiles$high <- fit$.tiles$rate > sum(layout$count) / sum(layout$exposure * exp(layout$offset))
+  }
   fit$number <- number_table(run$trace$count, "tiles")
   tiles <- event_tiles(fit)
   probability <- tile_chances(fit, tiles)
@@ -25,12 +28,7 @@ fit_tiles <- function(args, options) {
 tile_spec <- function(layout, options, two_levels) {
   grid <- layout$grid
   exposure <- layout$exposure * exp(layout$offset)
-  if (!is.null(options$tiles) && !is.null(options$mean.tiles)) {
-    abort("argument", "Give `control.model$tiles` or `control.model$mean.tiles`, not both.")
-  }
-  if (!is.null(options$tiles)) check_count(options$tiles, "control.model$tiles", most = 5000)
-  tiles <- options$tiles %||% positive_option(options, "mean.tiles") %||% 20
-  if (tiles > 5000) abort("limit", "`control.model$mean.tiles` can be at most 5000.")
+  tiles <- tile_count(options)
   prior <- centre_parameter(options, "rate", c(1, sum(exposure) / sum(layout$count)), 0)$gamma
   if (is.null(prior)) abort("argument", "`control.model$rate` must be the shape and rate of a gamma prior.")
   if (two_levels && !(is_one_number(options$high) && options$high > 0 && options$high < 1)) {
@@ -46,10 +44,23 @@ tile_spec <- function(layout, options, two_levels) {
   )
 }
 
+# Their number, or its mean.
+tile_count <- function(options) {
+  if (!is.null(options$tiles) && !is.null(options$mean.tiles)) {
+    abort("argument", "Give `control.model$tiles` or `control.model$mean.tiles`, not both.")
+  }
+  if (!is.null(options$tiles)) check_count(options$tiles, "control.model$tiles", most = 5000)
+  tiles <- options$tiles %||% positive_option(options, "mean.tiles") %||% 20
+  if (tiles > 5000) abort("limit", "`control.model$mean.tiles` can be at most 5000.")
+  tiles
+}
+
 # Each place's row of `.tiles`, with a column for each draw.
 place_tiles <- function(fit, xy) {
   tiles <- fit$.tiles
-  engine("points/nearest", list(places = t(xy), generators = rbind(tiles$x, tiles$y), ends = cumsum(tabulate(tiles$draw))))
+  engine(
+    "points/nearest", list(places = t(xy), generators = rbind(tiles$x, tiles$y), ends = cumsum(tabulate(tiles$draw)))
+  )
 }
 
 event_tiles <- function(fit) place_tiles(fit, fit$.layout$grid$centroid[fit$.layout$cell, , drop = FALSE])

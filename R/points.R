@@ -40,8 +40,9 @@
 #'   [f()] terms.
 #' @param data `sf` or `sp` points, a spatstat pattern, or a data frame or matrix with coordinates. Counts may also be
 #'   `sf` polygons.
-#' @param window The region that was searched: `sf` polygons, a spatstat window, `c(xmin, xmax, ymin, ymax)`, two columns
-#'   of vertices, or `"box"` or `"hull"` to take it from the points. A spatstat pattern has its own, and counts need none.
+#' @param window The region that was searched: `sf` polygons, a spatstat window, `c(xmin, xmax, ymin, ymax)`, two
+#'   columns of vertices, or `"box"` or `"hull"` to take it from the points. A spatstat pattern has its own, and counts
+#'   need none.
 #' @param model,method Text; see the table. The default method is the first.
 #' @param covariates A named list of functions of `x` and `y` (and time) or spatstat images; or `sf` polygons; or `sf`
 #'   points or a data frame of places, such as a raster's, of which the nearest is used.
@@ -69,27 +70,35 @@
 #' set.seed(1)
 #' centres <- matrix(runif(12, 0.1, 0.9), 6)
 #' trees <- rbind(centres[rep(1:6, 12), ] + rnorm(144, sd = 0.025), matrix(runif(40), 20))
-#' fit <- lagom_points(~ 1, trees, c(0, 1, 0, 1), "thomas", control.model = list(cells = 400))
+#' fit <- lagom_points(
+#'   ~ 1, trees, c(0, 1, 0, 1), "thomas",
+#'   control.model = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
+#' )
 #' summary(fit)
 #' table(fit$membership$cluster)
 #' plot(fit, "centres", engine = "base")
 #' @export
-lagom_points <- function(formula, data, window = NULL, model = "lgcp", covariates = NULL, population = NULL, time = NULL,
-                         E = NULL, coords = NULL, longlat = NULL, method = NULL, control.model = list(),
+lagom_points <- function(formula, data, window = NULL, model = "lgcp", covariates = NULL, population = NULL,
+                         time = NULL, E = NULL, coords = NULL, longlat = NULL, method = NULL, control.model = list(),
                          control.mcmc = list(), num.threads = NULL, verbose = FALSE) {
   started <- proc.time()
-  if (missing(formula) || !inherits(formula, "formula")) abort("argument", "`formula` must be a formula, such as `~ 1`.")
+  if (missing(formula) || !inherits(formula, "formula")) {
+    abort("argument", "`formula` must be a formula, such as `~ 1`.")
+  }
   if (missing(data)) abort("argument", "`data` is missing.")
   check_flag(verbose, "verbose")
   models <- point_catalogue()
   model <- match_choice(model, names(models), "model")
   method <- match_choice(method %||% names(models[[model]]$methods), names(models[[model]]$methods), "method")
   code <- substitute(E)
+  expected <- function(data) {
+    if (any(all.vars(code) %in% names(data))) evaluate_column(code, data, environment(formula), "E") else E
+  }
   args <- list(
     formula = formula, data = data, window = window, model = model, covariates = covariates, population = population,
     time = time, coords = coords, longlat = longlat, method = method, control.mcmc = control.mcmc,
     threads = thread_count(num.threads), verbose = verbose, counts = model == "spectral" || !is.null(code),
-    E = function(data) if (any(all.vars(code) %in% names(data))) evaluate_column(code, data, environment(formula), "E") else E
+    E = expected
   )
   check_point_arguments(args)
   way <- models[[model]]$methods[[method]]
@@ -114,7 +123,9 @@ point_catalogue <- function() {
     interaction = 0.2, range = 0.1, sources = NULL, period = NULL, periods = 12L, separable = TRUE, nodes = 16L
   )
   list(
-    lgcp = model("Log-Gaussian Cox process", laplace = field(fit_lgcp), mcmc = field(fit_lgcp), contrast = contrast(shape = 1)),
+    lgcp = model(
+      "Log-Gaussian Cox process", laplace = field(fit_lgcp), mcmc = field(fit_lgcp), contrast = contrast(shape = 1)
+    ),
     thomas = model("Thomas cluster process", mcmc = cluster, contrast = contrast()),
     matern = model("Matern cluster process", mcmc = cluster, contrast = contrast()),
     hidden = model("Hidden-centre model", mcmc = hidden),
@@ -122,7 +133,9 @@ point_catalogue <- function() {
     segmentation = model("Two-level Voronoi segmentation", mcmc = tiles(high = 0.5)),
     spectral = model("Spectral Poisson model", laplace = spectral, mcmc = spectral),
     kernel = model("Kernel estimate", smoothing = way(fit_kernel, simulations = 499L)),
-    sizer = model("Significance in scale space", smoothing = way(fit_sizer, level = 0.05, period = NULL, periods = 200L))
+    sizer = model(
+      "Significance in scale space", smoothing = way(fit_sizer, level = 0.05, period = NULL, periods = 200L)
+    )
   )
 }
 
@@ -144,12 +157,7 @@ point_options <- function(given, defaults, args) {
   }
   check_once(names(given), "`control.model`")
   given <- Filter(Negate(is.null), given)
-  controls <- length(args$formula) == 3L && !args$counts
-  idle <- c(
-    if (!controls && !args$model %in% c("kernel", "sizer")) "bandwidth", if (!controls) "separable",
-    if (is.null(args$time) || args$counts) c("period", "periods", "separable"), if (!args$counts) "nodes"
-  )
-  known <- setdiff(names(defaults), idle)
+  known <- setdiff(names(defaults), idle_point_options(args))
   unknown <- setdiff(names(given), known)
   if (length(unknown)) {
     abort(
@@ -158,6 +166,15 @@ point_options <- function(given, defaults, args) {
     )
   }
   replace(defaults, names(given), given)
+}
+
+# The options that these data leave no use for.
+idle_point_options <- function(args) {
+  controls <- length(args$formula) == 3L && !args$counts
+  c(
+    if (!controls && !args$model %in% c("kernel", "sizer")) "bandwidth", if (!controls) "separable",
+    if (is.null(args$time) || args$counts) c("period", "periods", "separable"), if (!args$counts) "nodes"
+  )
 }
 
 positive_option <- function(options, name, zero = FALSE) {

@@ -12,6 +12,7 @@ scaled <- function(count) max(round(count * settings$size), 2)
 chains <- function(iter) list(chains = 2L, iter = scaled(iter), warmup = 300L)
 uniform <- function(n) data.frame(x = stats::runif(n), y = stats::runif(n))
 
+# nolint start: object_usage_linter.
 check_redwood <- function() {
   trees <- utils::read.csv(file.path(settings$data, "redwood", "redwood.csv"))
   radius <- 0.061
@@ -35,10 +36,14 @@ check_redwood <- function() {
   contrast <- function(model) lagom_points(~1, trees, square, model, method = "contrast")$summary.hyperpar$mean[1:2]
   show_table("Redwood seedlings", data.frame(
     quantity = c(
-      "mean centres", "sd of centres", "background points", "EM background", "EM height", "MLE background", "MLE height",
+      "mean centres", "sd of centres", "background points", "EM background", "EM height", "MLE background",
+      "MLE height",
       "Thomas intensity", "Thomas stdev", "Matern intensity", "Matern radius"
     ),
-    lagom = c(number$mean, number$sd, background, step, density$x[top[1L]], density$y[top[2L]] / disc, contrast("thomas"), contrast("matern")),
+    lagom = c(
+      number$mean, number$sd, background, step, density$x[top[1L]], density$y[top[2L]] / disc, contrast("thomas"),
+      contrast("matern")
+    ),
     reference = c(12.6, 1.42, 16.3, 15.12, 311.61, 19.65, 354.15, 25.6, 0.042, 29, 0.061)
   ))
 }
@@ -49,17 +54,22 @@ check_leukaemia <- function() {
   shapes <- sf::st_buffer(sf::st_geometry(tracts) / 145000, 0)
   to_map <- stats::lm(sf::st_coordinates(sf::st_centroid(shapes)) ~ X + Y, tracts)
   sources <- stats::predict(to_map, data.frame(X = sites$x_km, Y = sites$y_km))
-  cases <- do.call(c, Map(function(shape, n) if (n) sf::st_sample(sf::st_sfc(shape), n), shapes, floor(tracts$Cases))[tracts$Cases >= 1])
+  cases <- do.call(
+    c,
+    Map(function(shape, n) if (n) sf::st_sample(sf::st_sfc(shape), n), shapes, floor(tracts$Cases))[tracts$Cases >= 1]
+  )
   options <- list(
     background = 5.2e-4, scale = 0.01, size = 0.23 * 5.2e-4 * 2 * pi * 0.01^2, intensity = 0.5, interaction = 0.1,
     range = 0.1, cells = 16000
   )
   people <- sf::st_sf(people = tracts$POP8, geometry = shapes)
-  fit <- lagom_points(~1, cases, shapes, "thomas", population = people, control.model = options, control.mcmc = chains(40000))
+  fit <- lagom_points(
+    ~1, cases, shapes, "thomas", population = people, control.model = options, control.mcmc = chains(40000)
+  )
   grDevices::pdf(NULL)
   curves <- plot(fit, "source", sources = sources, engine = "base")
   curves <- curves[abs(curves$x - 0.03) == min(abs(curves$x - 0.03)), ]
-  show_table(paste("New York,", length(cases), "cases: a centre within 4 km of each waste site (published: only site 1)"), data.frame(
+  show_table("New York leukaemia: a centre within 4 km of each waste site (published: only the first)", data.frame(
     site = sites$name, probability = curves$y[curves$kind == "line"], null.maximum = curves$upper[curves$kind == "band"]
   ))
 }
@@ -68,10 +78,13 @@ check_band <- function() {
   in_band <- function(points) abs(points$y - 0.5 - 0.2 * sinpi(2 * points$x)) < 0.1
   extra <- uniform(4500)
   points <- rbind(uniform(500), extra[in_band(extra), ])
-  fit <- lagom_points(~1, points, square, "segmentation", control.model = list(tiles = 100), control.mcmc = chains(2000))
+  fit <- lagom_points(
+    ~1, points, square, "segmentation", control.model = list(tiles = 100), control.mcmc = chains(2000)
+  )
   high <- fit$membership$cluster == 1
   show_table("A band ten times as dense as its clutter (the published rates are not stated)", data.frame(
-    detected = mean(high[in_band(points)]), published = 0.97, false = mean(high[!in_band(points)]), published.false = 0.042
+    detected = mean(high[in_band(points)]), published = 0.97, false = mean(high[!in_band(points)]),
+    published.false = 0.042
   ))
 }
 
@@ -83,7 +96,9 @@ check_cox <- function() {
     points <- grid$xy[cells, ] + (as.matrix(uniform(length(cells))) - 0.5) / 64
     fit <- lagom_points(~1, points, square, control.model = list(field = list(alpha = 1.5)))
     bounds <- predict(fit)
-    contrast <- lagom_points(~1, points, square, method = "contrast", control.model = list(statistic = "g", simulations = 0))
+    contrast <- lagom_points(
+      ~1, points, square, method = "contrast", control.model = list(statistic = "g", simulations = 0)
+    )
     c(
       fit$summary.hyperpar$mean / 2:1, contrast$summary.hyperpar$mean[2:1]^c(1, 0.5),
       mean(rates > bounds$`0.025quant` & rates < bounds$`0.975quant`), fit$cpu.used
@@ -111,6 +126,8 @@ check_level <- function() {
   rates <- rowMeans(vapply(seq_len(scaled(400)), alarms, numeric(4L)))
   show_table("False alarms under constant risk", data.frame(test = names(rates), rate = rates, level = 0.05))
 }
+
+# nolint end
 
 for (check in settings$checks) {
   set.seed(1)

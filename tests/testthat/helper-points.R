@@ -15,7 +15,9 @@ uniform_points <- function(n) data.frame(x = stats::runif(n), y = stats::runif(n
 points_about <- function(n, x, y, sd) data.frame(x = stats::rnorm(n, x, sd), y = stats::rnorm(n, y, sd))
 
 # Clusters of 40 and 30 points, in rows 1 to 70, then 60 of background.
-planted_points <- function() rbind(points_about(40, 0.25, 0.7, 0.03), points_about(30, 0.7, 0.3, 0.03), uniform_points(60))
+planted_points <- function() {
+  rbind(points_about(40, 0.25, 0.7, 0.03), points_about(30, 0.7, 0.3, 0.03), uniform_points(60))
+}
 
 one_chain <- function(task, spec, iter, warmup = 100L, thin = 1L) {
   run_sampler(task, spec, list(chains = 1L, iter = iter, warmup = warmup, thin = thin), 1L)

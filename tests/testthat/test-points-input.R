@@ -16,7 +16,9 @@ test_that("every form of covariate and population gives the same layout", {
     expect_equal(layout(formula = ~1, population = population)$density, expected)
   }
   expect_refusal(layout(formula = ~z, covariates = polygons[1:3, ]), "data", "`z` has no value at")
-  expect_refusal(layout(formula = ~1, population = polygons[1L, ]), "data", "`population` is zero at the points in rows")
+  expect_refusal(
+    layout(formula = ~1, population = polygons[1L, ]), "data", "`population` is zero at the points in rows"
+  )
 })
 
 test_that("sf points in degrees are fitted in kilometres, and predicted from any system", {
@@ -32,12 +34,15 @@ test_that("sf points in degrees are fitted in kilometres, and predicted from any
 test_that("bad data and options are refused", {
   set.seed(3)
   points <- cbind(uniform_points(20), mark = 1:20, kind = gl(2L, 10L))
-  fit <- function(formula = ~1, model = "thomas", data = points, ...) quick_points(formula, data, model, ..., iter = 10L)
+  fit <- function(formula = ~1, model = "thomas", data = points, ...) {
+    quick_points(formula, data, model, ..., iter = 10L)
+  }
   expect_refusal(fit(data = rbind(points, NA)), "data", "missing or infinite coordinates in row 21")
   expect_refusal(fit(data = transform(points, x = replace(x, 3L, 2))), "data", "outside `window` in row 3")
   expect_refusal(fit(window = NULL), "argument", "`window` must be")
   expect_warning(twice <- fit(data = points[c(1:20, 4L), ]), "repeated in row 21", class = "lagom_warning_data")
   expect_identical(sum(twice$cells$count), 21L)
+  expect_warning(fit(model = "hidden", data = cbind(points, t = 1:4), time = "t"), "takes few values")
   expect_refusal(fit(~mark), "argument", "`mark` is known only at the points")
   expect_refusal(fit(kind ~ 1), "data", "TRUE for each case")
   expect_refusal(fit(mark > 0 ~ 1), "data", "both cases and controls")
@@ -81,8 +86,14 @@ test_that("every picture draws, after the fit is saved", {
     quick_points(~1, points, "thomas", iter = 30L), "intensity", "exceedance", "cluster", "centres", "number", "trace",
     list("envelope", simulations = 2), list("source", sources = c(0.2, 0.7), simulations = 2)
   )
-  draws(quick_points(~1, points, "hidden", time = "t", iter = 30L, options = list(cells = 25)), "time", list("risk", periods = 1:2))
-  draws(quick_points(~1, points, "lgcp", iter = NULL, options = list(cells = 25, field = list(model = "exponential"))), "field")
+  draws(
+    quick_points(~1, points, "hidden", time = "t", iter = 30L, options = list(cells = 25)), "time",
+    list("risk", periods = 1:2)
+  )
+  draws(
+    quick_points(~1, points, "lgcp", iter = NULL, options = list(cells = 25, field = list(model = "exponential"))),
+    "field"
+  )
   draws(quick_points(~1, points, "kernel", iter = NULL, options = list(simulations = 9)), "p.value")
   draws(quick_points(~1, points, "sizer", time = "t", iter = NULL), "curvature", "streamlines", "contours", "time")
 })

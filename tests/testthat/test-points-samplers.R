@@ -24,14 +24,17 @@ prior_set <- function(set) {
   repeat {
     centres <- uniform_places(stats::rpois(1L, values[[1L]] * prod(widths[widths > 0])), set$low, set$high)
     close <- sum(stats::dist(t(centres / set$range[c(1L, 1L, 2L)])) <= 1)
-    if (stats::runif(1L) < set$interaction^close) return(list(values = c(count = ncol(centres), values), centres = centres))
+    if (stats::runif(1L) < set$interaction^close) {
+      return(list(values = c(count = ncol(centres), values), centres = centres))
+    }
   }
 }
 
 # The offspring of such a draw, where `rate` multiplies the intensity.
 set_offspring <- function(own, rate, disc = FALSE) {
   values <- own$values
-  events <- own$centres[, rep(seq_len(values[["count"]]), stats::rpois(values[["count"]], rate * values[["weight"]])), drop = FALSE]
+  sizes <- stats::rpois(values[["count"]], rate * values[["weight"]])
+  events <- own$centres[, rep(seq_along(sizes), sizes), drop = FALSE]
   n <- ncol(events)
   angle <- stats::runif(n, 0, 2)
   steps <- if (disc) t(sqrt(stats::runif(n)) * cbind(cospi(angle), sinpi(angle))) else stats::rnorm(2 * n)
@@ -56,9 +59,15 @@ event_spec <- function(events, sets, ...) {
 hidden_sets <- function() {
   scale <- list(value = 0.15, bounds = c(0.1, 0.3))
   set <- function(high, ...) {
-    centre_set(low = numeric(3), high = high, intensity = list(value = 1.5), interaction = 0.3, range = c(0.3, 0.3), weight = list(value = 0.5, gamma = c(3, 6)), ...)
+    centre_set(
+      low = numeric(3), high = high, intensity = list(value = 1.5), interaction = 0.3, range = c(0.3, 0.3),
+      weight = list(value = 0.5, gamma = c(3, 6)), ...
+    )
   }
-  list(set(c(1, 1, 0), space = scale), set(c(0, 0, 1), space = NULL, time = scale), set(c(1, 1, 1), space = scale, time = scale))
+  list(
+    set(c(1, 1, 0), space = scale), set(c(0, 0, 1), space = NULL, time = scale),
+    set(c(1, 1, 1), space = scale, time = scale)
+  )
 }
 
 test_that("without the likelihood, centres follow their prior", {
@@ -84,13 +93,19 @@ test_that("without the likelihood, centres follow their prior", {
 test_that("the cluster processes are calibrated", {
   set.seed(2)
   for (disc in c(FALSE, TRUE)) {
-    set <- if (disc) centre_set(disc = TRUE, interaction = 0.3, range = c(0.3, 1)) else centre_set(intensity = list(value = 1, gamma = c(4, 2)))
+    set <- if (disc) {
+      centre_set(disc = TRUE, interaction = 0.3, range = c(0.3, 1))
+    } else {
+      centre_set(intensity = list(value = 1, gamma = c(4, 2)))
+    }
     expect_calibrated(times = 120L, function() {
       own <- prior_set(set)
       effect <- stats::rnorm(1L, sd = 0.5)
       background <- stats::rgamma(1L, 3, 0.5)
       rate <- exp(abs(effect))
-      events <- thinned_events(cbind(set_offspring(own, rate, disc), uniform_places(stats::rpois(1L, rate * background))), effect)
+      events <- thinned_events(
+        cbind(set_offspring(own, rate, disc), uniform_places(stats::rpois(1L, rate * background))), effect
+      )
       spec <- event_spec(events, list(set), background = list(value = 5, gamma = c(3, 0.5)))
       # Ranks need independent draws, and the points at a disc's rim slow its radius.
       thin <- if (disc) 40L else 8L
@@ -112,8 +127,12 @@ test_that("the hidden-centre model is calibrated, for events and for counts", {
   )
   row_means <- function(own) {
     each <- apply(own$centres, 2L, function(centre) {
-      near <- stats::dnorm(nodes[, 1L], centre[1L], own$values[["space"]]) * stats::dnorm(nodes[, 2L], centre[2L], own$values[["space"]])
-      factors <- list(rowMeans(matrix(near, 4L))[rows$area], 3 * diff(stats::pnorm(0:3 / 3, centre[3L], own$values[["time"]]))[rows$period])
+      near <- stats::dnorm(nodes[, 1L], centre[1L], own$values[["space"]]) *
+        stats::dnorm(nodes[, 2L], centre[2L], own$values[["space"]])
+      factors <- list(
+        rowMeans(matrix(near, 4L))[rows$area],
+        3 * diff(stats::pnorm(0:3 / 3, centre[3L], own$values[["time"]]))[rows$period]
+      )
       Reduce(`*`, Filter(Negate(anyNA), factors))
     })
     own$values[["weight"]] * rowSums(matrix(each, 12L))
@@ -131,15 +150,24 @@ test_that("the hidden-centre model is calibrated, for events and for counts", {
         events <- thinned_events(events, effect)
         spec <- event_spec(events[, sample.int(ncol(events), 25L)], sets)
       }
-      draws <- one_chain("points/centres", c(spec, list(conditional = TRUE, background = list(value = 1))), 100L, 30L, 5L)
-      list(truth = c(1, 1, unlist(lapply(truth, `[[`, "values")), effect)[judged], draws = draws$trace$parameters[judged, ])
+      draws <- one_chain(
+        "points/centres", c(spec, list(conditional = TRUE, background = list(value = 1))), 100L, 30L, 5L
+      )
+      list(
+        truth = c(1, 1, unlist(lapply(truth, `[[`, "values")), effect)[judged], draws = draws$trace$parameters[judged, ]
+      )
     })
   }
 })
 
 tile_case <- function(two_levels, ...) {
-  layout <- event_layout(list(formula = ~1, data = cbind(0.1, 0.1), window = cbind(c(0, 1, 0), c(0, 0, 1))), list(cells = 100))
-  list(layout = layout, spec = replace(tile_spec(layout, list(rate = c(2, 0.05), high = 0.3, ...), two_levels), "moves", 12L))
+  layout <- event_layout(
+    list(formula = ~1, data = cbind(0.1, 0.1), window = cbind(c(0, 1, 0), c(0, 0, 1))), list(cells = 100)
+  )
+  list(
+    layout = layout,
+    spec = replace(tile_spec(layout, list(rate = c(2, 0.05), high = 0.3, ...), two_levels), "moves", 12L)
+  )
 }
 
 test_that("without the likelihood, tiles follow their prior", {
@@ -158,10 +186,13 @@ test_that("the partitions are calibrated", {
     case <- tile_case(two_levels, mean.tiles = 4)
     grid <- case$layout$grid
     cells <- case$spec$cells
-    rates_at <- function(tiles) tiles$rate[max.col(-outer(cells[1L, ], tiles$x, "-")^2 - outer(cells[2L, ], tiles$y, "-")^2, "first")]
+    rates_at <- function(tiles) {
+      tiles$rate[max.col(-outer(cells[1L, ], tiles$x, "-")^2 - outer(cells[2L, ], tiles$y, "-")^2, "first")]
+    }
     expect_calibrated(times = 120L, function() {
       count <- stats::qpois(stats::runif(1L, exp(-4), 1), 4)
-      xy <- grid$xy[sample.int(nrow(grid$xy), count, TRUE), , drop = FALSE] + box_uniform(rbind(-grid$step, grid$step) / 2, count)
+      xy <- grid$xy[sample.int(nrow(grid$xy), count, TRUE), , drop = FALSE] +
+        box_uniform(rbind(-grid$step, grid$step) / 2, count)
       levels <- stats::rgamma(2L, 2, 0.05)
       rate <- if (two_levels) levels[1L] + levels[2L] * (stats::runif(count) < 0.3) else stats::rgamma(count, 2, 0.05)
       rates <- rates_at(list(x = xy[, 1L], y = xy[, 2L], rate = rate))
@@ -183,7 +214,9 @@ test_that("kernels integrate exactly over cells", {
   cell <- 1 + fine$x %/% 0.25 + 4 * fine$y %/% 0.2
   squares <- (fine$x - 0.8)^2 + (fine$y - 0.33)^2
   for (disc in c(FALSE, TRUE)) {
-    means <- engine("points/surface", list(grid = grid, centres = c(0.8, 0.33, 0, 2, 0.3, 0), draw = 1, draws = 1, disc = disc))
+    means <- engine(
+      "points/surface", list(grid = grid, centres = c(0.8, 0.33, 0, 2, 0.3, 0), draw = 1, draws = 1, disc = disc)
+    )
     values <- 2 * if (disc) (squares <= 0.09) / (pi * 0.09) else exp(-squares / 0.18) / (2 * pi * 0.09)
     expect_near(c(means), c(rowsum(values, cell)) / 32000, if (disc) 0.005 else 1e-5)
   }
@@ -198,5 +231,7 @@ test_that("the redwood seedlings give the reference run's figures", {
   number <- fit$summary.hyperpar["Number of centres", ]
   expect_near(c(number$mean, number$sd), c(12.6, 1.42), 0.25)
   expect_near(sum(1 - fit$membership$probability), 16.3, 0.6)
-  expect_gte(min(vapply(split(fit$centres[c("x", "y")], fit$centres$draw), function(own) min(stats::dist(own)), 0)), 0.03)
+  expect_gte(
+    min(vapply(split(fit$centres[c("x", "y")], fit$centres$draw), function(own) min(stats::dist(own)), 0)), 0.03
+  )
 })

@@ -24,17 +24,22 @@ test_that("the seed fixes a fit whatever the threads", {
   for (model in c("thomas", "voronoi")) {
     fits <- lapply(1:2, function(threads) {
       with_seed(2L, suppressWarnings(lagom_points(
-        ~1, points, unit_box, model, control.model = list(cells = 64), control.mcmc = list(iter = 10, warmup = 10), num.threads = threads
+        ~1, points, unit_box, model, control.model = list(cells = 64), control.mcmc = list(iter = 10, warmup = 10),
+        num.threads = threads
       )))
     })
-    expect_identical(fits[[1L]][c("summary.fitted.values", "membership")], fits[[2L]][c("summary.fitted.values", "membership")])
+    expect_identical(
+      fits[[1L]][c("summary.fitted.values", "membership")], fits[[2L]][c("summary.fitted.values", "membership")]
+    )
   }
 })
 
 test_that("with known centres alone, the posterior is the closed form", {
   set.seed(2)
   points <- points_about(30, 0.5, 0.5, 0.05)
-  options <- list(sources = c(0.5, 0.5), background = 0, scale = 0.1, size = c(2, 0.1), intensity = 1e-9, extent = c(0, 2, 0, 1))
+  options <- list(
+    sources = c(0.5, 0.5), background = 0, scale = 0.1, size = c(2, 0.1), intensity = 1e-9, extent = c(0, 2, 0, 1)
+  )
   fit <- quick_points(~1, points, "thomas", options = options, iter = 1000L, population = function(x, y) 1 + x)
   # The population's mean under the kernel is 1.5.
   expect_near(unlist(fit$summary.hyperpar["Cluster size", c("mean", "sd")]), c(32, sqrt(32)) / 1.6, 0.4)
@@ -45,7 +50,9 @@ test_that("with known centres alone, the posterior is the closed form", {
 
 test_that("one tile is the gamma posterior, with the criteria of its Poisson counts", {
   set.seed(3)
-  fit <- quick_points(~1, uniform_points(80), "voronoi", options = list(tiles = 1, rate = c(2, 0.5), cells = 16), iter = 1000L)
+  fit <- quick_points(
+    ~1, uniform_points(80), "voronoi", options = list(tiles = 1, rate = c(2, 0.5), cells = 16), iter = 1000L
+  )
   expect_near(unlist(predict(fit)[1L, 1:2]), c(82, sqrt(82)) / 1.5, 0.5)
   y <- fit$cells$count
   expect_near(fit$cpo$log.cpo, stats::dnbinom(y, 82 - y, 1 - 1 / 24, log = TRUE), 0.05)
@@ -67,7 +74,9 @@ test_that("the hidden-centre model finds a cluster of each type", {
   events <- rbind(uniform_points(260), points_about(50, 0.25, 0.7, 0.04), points_about(40, 0.7, 0.3, 0.04))
   events$day <- as.Date("2020-01-01") + c(stats::rnorm(60, 30, 2), stats::runif(250, 0, 100), stats::rnorm(40, 70, 3))
   fit <- quick_points(~1, events, "hidden", time = "day", options = list(cells = 64))
-  types <- colMeans(fit$membership[c(1:40, 261:300, 311:350), c("time", "space", "space-time")] * diag(3)[rep(1:3, each = 40), ]) * 3
+  types <- colMeans(
+    fit$membership[c(1:40, 261:300, 311:350), c("time", "space", "space-time")] * diag(3)[rep(1:3, each = 40), ]
+  ) * 3
   expect_gt(min(types), 0.6)
   expect_s3_class(fit$centres$day, "Date")
   risks <- predict(fit, data.frame(x = 0.7, y = 0.3, day = as.Date("2020-01-01") + c(70, 50)), "risk")$mean
@@ -80,7 +89,9 @@ test_that("the hidden-centre model takes counts in polygons", {
   skip_if_not_installed("sf")
   set.seed(6)
   squares <- square_cells(5L)
-  counts <- sf::st_sf(expand.grid(area = 1:25, year = 1:4, e = 30), z = stats::rnorm(100), geometry = squares[rep(1:25, 4L)])
+  counts <- sf::st_sf(
+    expand.grid(area = 1:25, year = 1:4, e = 30), z = stats::rnorm(100), geometry = squares[rep(1:25, 4L)]
+  )
   risk <- exp(0.2 * counts$z) * (1 + 2 * (counts$area == 7))
   counts$cases <- replace(stats::rpois(100, 30 * risk), 32L, NA)
   fit <- quick_points(cases ~ z, counts, "hidden", window = NULL, time = "year", E = e)
@@ -95,7 +106,9 @@ test_that("a Cox process with a negligible field is Poisson regression", {
   set.seed(7)
   points <- transform(uniform_points(300), x = sqrt(x))
   options <- list(field = list(prior.sigma = c(1e-3, NA), prior.range = c(0.5, NA), max.edge = 0.2))
-  fit <- quick_points(~height, points, "lgcp", covariates = list(height = function(x, y) 2 * x), options = options, iter = NULL)
+  fit <- quick_points(
+    ~height, points, "lgcp", covariates = list(height = function(x, y) 2 * x), options = options, iter = NULL
+  )
   reference <- stats::glm(count ~ I(2 * x), stats::poisson, fit$cells, offset = rep(-log(256), 256))
   expect_near(unname(coef(fit)), unname(coef(reference)), 0.02)
   expect_near(predict(fit, data.frame(x = 0.5, y = 0.1))$mean / exp(sum(coef(reference))), 1, 0.02)
@@ -132,9 +145,13 @@ test_that("the K function and minimum contrast agree with spatstat", {
   r <- 0:250 / 1000
   reference <- spatstat.explore::Kest(pattern, r = r, correction = "translate")
   expect_near(second_order(layout, layout$xy, layout$exposure, r[-1L])$K, reference$trans[-1L], 1e-10)
-  peers <- list(thomas = spatstat.model::thomas.estK, matern = spatstat.model::matclust.estK, lgcp = spatstat.model::lgcp.estK)
+  peers <- list(
+    thomas = spatstat.model::thomas.estK, matern = spatstat.model::matclust.estK, lgcp = spatstat.model::lgcp.estK
+  )
   for (model in names(peers)) {
-    fit <- lagom_points(~1, pattern, model = model, method = "contrast", control.model = list(simulations = 0, cells = 256))
+    fit <- lagom_points(
+      ~1, pattern, model = model, method = "contrast", control.model = list(simulations = 0, cells = 256)
+    )
     peer <- peers[[model]](reference, c(if (model == "lgcp") c(var = 1) else c(kappa = 20), scale = 0.05))$clustpar
     expect_near(fit$summary.hyperpar$mean[1:2] / peer, c(1, 1), 0.02)
   }
@@ -157,7 +174,9 @@ test_that("the kernel risk is a ratio of kernel sums, and its test finds a clust
   set.seed(12)
   points <- rbind(points_about(25, 0.3, 0.6, 0.04), uniform_points(400))
   points$case <- seq_len(425) <= 125
-  fit <- quick_points(case ~ 1, points, "kernel", options = list(bandwidth = 0.1, cells = 1600, simulations = 99), iter = NULL)
+  fit <- quick_points(
+    case ~ 1, points, "kernel", options = list(bandwidth = 0.1, cells = 1600, simulations = 99), iter = NULL
+  )
   weights <- exp(-((points$x - 0.3125)^2 + (points$y - 0.6125)^2) / 0.02)
   found <- predict(fit, data.frame(x = 0.3125, y = 0.6125), "risk")
   expect_near(found$mean / (mean(weights[1:125]) / mean(weights[-(1:125)])), 1, 0.03)
