@@ -3,7 +3,10 @@
 fit_connected <- function(problem) {
   check_cluster_size(problem$areas, 12000L, "areas", problem$model)
   if (!ncol(problem$x)) refuse_cluster_options(problem, "coefficient.sd", "without covariates")
-  control <- with_cluster_defaults(problem, background = c(1, 1), cluster = c(1, 1), coefficient.sd = 10)
+  perimeter <- if (is.null(problem$control[["penalty"]])) 4 else 0
+  control <- with_cluster_defaults(
+    problem, background = c(1, 1), cluster = c(1, 1), coefficient.sd = 10, perimeter = perimeter
+  )
   centre <- cluster_centre(problem)
   run <- run_cluster_sampler(problem, "connected", connected_spec(problem, control, centre))
   hyper <- rbind(Clusters = c(run$trace$count), `Background risk` = centre * c(run$trace$hyper))
@@ -23,7 +26,7 @@ connected_spec <- function(problem, control, centre) {
   weights <- problem$y[problem$observed] + 0.1
   x <- sweep(x, 2L, colSums(weights * x) / sum(weights))
   root <- if (ncol(x)) backsolve(chol(crossprod(x, weights * x) + diag(precision, ncol(x))), diag(ncol(x)))
-  c(cluster_spec(problem, centre), control[c("background", "cluster")], list(
+  c(cluster_spec(problem, centre), control[c("background", "cluster", "perimeter")], list(
     graph = problem$map, penalty = control[["penalty"]], precision = precision, directions = root %||% numeric()
   ))
 }

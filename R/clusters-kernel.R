@@ -14,7 +14,8 @@ fit_kernel_ratio <- function(problem) {
   scores <- lapply(bandwidths, function(h) kernel_scores(problem, null, kernel_at(h)))
   best <- which.max(vapply(scores, sum, 0, na.rm = TRUE))
   features <- lapply(bandwidths, function(h) {
-    cbind(area = problem$id, bandwidth = h, kernel_features(kernel_at(h), lapply(gaps, `/`, h), counts, null$expected, h))
+    own <- kernel_features(kernel_at(h), lapply(gaps, `/`, h), counts, null$expected, h)
+    cbind(area = problem$id, bandwidth = h, own)
   })
   p <- features[[best]]$p.value[problem$area]
   c(null$fields, list(
@@ -40,16 +41,17 @@ kernel_null <- function(problem) {
     abort("data", "The \"kernel\" model needs from 1 to 2e9 cases in all.")
   }
   x <- cbind(1, problem$x)
-  fit <- stats::glm.fit(x[seen, , drop = FALSE], problem$y[seen], offset = log(problem$size[seen]), family = stats::poisson())
+  offset <- log(problem$size[seen])
+  fit <- stats::glm.fit(x[seen, , drop = FALSE], problem$y[seen], offset = offset, family = stats::poisson())
   rate <- exp(drop(x %*% fit$coefficients))
-  by_area <- function(values) c(tapply(values[seen], factor(problem$area[seen], seq_len(problem$areas)), sum, default = 0))
+  by_area <- function(values) vapply(split_by(values[seen], as.integer(problem$area[seen]), problem$areas), sum, 0)
   covariance <- chol2inv(qr.R(fit$qr))[-1L, -1L, drop = FALSE] / tcrossprod(problem$spread)
   fields <- estimated_result(
     stats::setNames(fit$coefficients[-1L] / problem$spread, colnames(problem$x)), NULL, if (ncol(problem$x)) covariance,
     list(method = "kernel smoothing", converged = fit$converged, advice = "Drop a covariate."),
     quantiles = problem$quantiles
   )
-  list(rate = rate, y = unname(by_area(problem$y)), expected = unname(by_area(problem$size * rate)), fields = fields)
+  list(rate = rate, y = by_area(problem$y), expected = by_area(problem$size * rate), fields = fields)
 }
 
 # Each row's log density when its area is left out. Half a case keeps the prediction from zero.
@@ -97,7 +99,7 @@ kernel_features <- function(kernel, u, counts, expected, bandwidth) {
   spread <- sqrt(noise(bends[[1L]]) + noise(bends[[2L]]) + 2 * noise(bends[[3L]]))
   middle <- (bends[[1L]] + bends[[2L]]) / 2 / spread
   radius <- sqrt((bends[[1L]] - bends[[2L]])^2 / 4 + bends[[3L]]^2) / spread
-  eigenvalues <- cbind(middle[, 1L] - radius[, 1L], middle[, 1L] + radius[, 1L]) / max(limit(abs(middle) + radius), 1e-9)
+  eigenvalues <- (middle[, 1L] + outer(radius[, 1L], c(-1, 1))) / max(limit(abs(middle) + radius), 1e-9)
   # On a line there is one curvature, which stands for both.
   if (all(u[[1L]] == 0) || all(u[[2L]] == 0)) eigenvalues[] <- rowSums(eigenvalues)
   sloping <- !sparse & steepness[, 1L] > limit(steepness)

@@ -24,22 +24,18 @@
 #' @examples
 #' set.seed(1)
 #' road <- data.frame(km = 1:12, cases = rpois(12, rep(c(10, 30, 10), each = 4)))
-#' fit <- lagom_clusters(cases ~ 1, road, E = 12, coords = "km", model = "voronoi")
+#' fit <- lagom_clusters(cases ~ 1, road, E = 12, coords = "km", model = "voronoi", control.mcmc = list(chains = 2))
 #' round(predict(fit, "coclustering", rows = 6), 2)
 #' plot(fit, "count", engine = "base")
 #' @method plot lagom_clusters
 #' @export
 plot.lagom_clusters <- function(x, type = "risk", ..., engine = NULL) {
-  without_new_rows <- function(build) {
-    formals(build)$newdata <- NULL
-    body(build) <- call("{", quote(newdata <- NULL), body(build))
-    build
-  }
-  builders <- list(risk = without_new_rows(risk_figure), membership = membership_figure)
+  if ("newdata" %in% ...names()) refuse_cluster_newdata()
+  builders <- list(risk = risk_figure, membership = membership_figure)
   if (x$model == "kernel") {
     builders$features <- features_figure
   } else {
-    builders[c("exceedance", "count", "trace")] <- list(without_new_rows(exceedance_figure), count_figure, own_trace_figure)
+    builders[c("exceedance", "count", "trace")] <- list(exceedance_figure, count_figure, own_trace_figure)
   }
   plot_figures(x, type, builders, engine, ...)
 }
@@ -48,12 +44,12 @@ plot.lagom_clusters <- function(x, type = "risk", ..., engine = NULL) {
 #' @method predict lagom_clusters
 #' @export
 predict.lagom_clusters <- function(object, type = c("response", "draws", "coclustering", "kernel"), rows = NULL, ...) {
-  if (is.data.frame(type) || "newdata" %in% ...names()) refuse_cluster_newdata()
+  if (any(is.data.frame(type), "newdata" %in% ...names())) refuse_cluster_newdata()
   check_no_dots("predict()", ...)
   type <- match_choice(type, c("response", "draws", "coclustering", "kernel"), "type")
   total <- length(object$.area)
   rows <- rows %||% seq_len(total)
-  if (!is.numeric(rows) || !length(rows) || !all(rows %in% seq_len(total))) {
+  if (!is.numeric(rows) || !all(length(rows) > 0L, rows %in% seq_len(total))) {
     abort("argument", "`rows` must be whole numbers from 1 to ", total, ".")
   }
   if (type == "response") return(object$summary.fitted.values[rows, ])
@@ -70,7 +66,7 @@ predict.lagom_clusters <- function(object, type = c("response", "draws", "coclus
 }
 
 refuse_cluster_newdata <- function() {
-  abort("unsupported", "A cluster model takes no `newdata`. Add those rows to the data with a response of NA, and refit.")
+  abort("unsupported", "A cluster model takes no `newdata`. Add those rows to the data, with NA as response.")
 }
 
 cluster_risk_draws <- function(fit) {
@@ -106,7 +102,7 @@ membership_figure <- function(fit, map = NULL, periods = NULL, area = NULL, time
   numbers <- sort(unique(commonest))
   risks <- vapply(numbers, function(k) mean(fit$summary.fitted.values$mean[clusters == k]), 0)
   names <- paste0(ifelse(numbers == 0L, "none", numbers), " (", signif(risks, 3L), ")")
-  colours <- c(if (0L %in% numbers) "#F7F7F7", grDevices::hcl.colors(sum(numbers > 0L) + 1L, "viridis")[-1L])
+  colours <- c(if (0L %in% numbers) "#F7F7F7", grDevices::hcl.colors(sum(numbers > 0L) + 1L, "YlOrRd", rev = TRUE)[-1L])
   class_map(cells, factor(commonest, numbers, names), colours, "Cluster (mean)")
 }
 

@@ -11,7 +11,7 @@ fit_level_mixture <- function(problem) {
   spec <- replace(cluster_spec(problem), "y", list(problem$y - shift))
   raw <- engine("clusters/mixture", c(spec, control, list(seed = draw_seed())), problem$threads, problem$verbose)
   if (isTRUE(control[["components"]] > raw$most)) {
-    warn("data", "The likelihood is greatest with ", raw$most, " components, so there are not ", control$components, ".")
+    warn("data", "The likelihood is greatest with ", raw$most, " components, so no more are fitted.")
   }
   linear <- drop(problem$x %*% as.double(raw$beta))
   values <- if (gaussian) outer(shift + linear, raw$levels, "+") else outer(exp(linear), raw$levels)
@@ -58,8 +58,9 @@ mixture_posterior <- function(problem, values, chances, parameters) {
   modal <- cbind(rows, max.col(chances, "first"))
   table <- cbind(mean, sqrt(rowSums(chances * (values - mean)^2)), matrix(points, length(rows)), values[modal])
   risks <- matrix(values[cbind(rows, c(labels))], length(rows))
+  columns <- c(summary_columns(problem$quantiles), "mode")
   c(level_mixture_criteria(problem, values, chances, labels, parameters), list(
-    summary.fitted.values = summary_table(unname(table), c(summary_columns(problem$quantiles), "mode"), cluster_row_names(problem)),
+    summary.fitted.values = summary_table(unname(table), columns, cluster_row_names(problem)),
     membership = data.frame(cluster = modal[, 2L], probability = chances[modal]),
     mspe = cluster_mspe(problem, risks, 1), .risks = risks, .labels = labels
   ))

@@ -1,18 +1,22 @@
 # The options of each cluster model, with the tests that their values must pass.
 
+# `test` is asked only about finite numbers, as many as one of `sizes` or else at least one.
+numbers_rule <- function(wanted, sizes = NULL, test = function(x) TRUE) {
+  fits <- function(x) is.numeric(x) && all(length(x) > 0L, length(x) %in% (sizes %||% length(x)), is.finite(x))
+  list(wanted = wanted, test = function(x) fits(x) && all(test(x)))
+}
+
 cluster_option_rules <- function() {
   rule <- function(wanted, test) list(wanted = wanted, test = test)
-  numbers <- function(x, sizes) is.numeric(x) && all(is.finite(x)) && (if (is.null(sizes)) length(x) else length(x) %in% sizes)
   whole <- function(least, most) {
-    rule(paste("one whole number from", least, "to", as_labels(most)), function(x) {
-      is_one_number(x) && is_whole(x) && x >= least && x <= most
-    })
+    wanted <- paste("one whole number from", least, "to", as_labels(most))
+    numbers_rule(wanted, 1L, function(x) is_whole(x) & x >= least & x <= most)
   }
-  positive <- function(wanted, sizes) rule(wanted, function(x) numbers(x, sizes) && all(x >= 1e-12 & x <= 1e12))
+  positive <- function(wanted, sizes) numbers_rule(wanted, sizes, function(x) x >= 1e-12 & x <= 1e12)
   choice <- function(...) rule(paste("one of", enumerate(c(...), quote = TRUE)), function(x) isTRUE(x %in% c(...)))
   limits <- function(zero) {
-    rule("one positive number, or the two increasing limits of its prior", function(x) {
-      numbers(x, 1:2) && all(x >= 0 & x <= 1e12) && (if (zero) max(x) else min(x)) > 0 && all(diff(x) > 0)
+    numbers_rule("one positive number, or the two increasing limits of its prior", 1:2, function(x) {
+      c(x >= 0, x <= 1e12, max(x) > 0, zero | x > 0, diff(x) > 0)
     })
   }
   one <- positive("one positive number", 1L)
@@ -22,7 +26,7 @@ cluster_option_rules <- function() {
     `stick-breaking` = list(
       classes = whole(2, 100), kernel = choice("softmax", "logistic"), varying = choice("none", "shared", "separate"),
       alpha = limits(TRUE), phi = limits(TRUE), shape = either, rate = either, coefficient.sd = one, centre = one,
-      kernel.offset = rule("a numeric matrix without NA", function(x) is.matrix(x) && numbers(x, NULL))
+      kernel.offset = numbers_rule("a numeric matrix without NA", test = is.matrix)
     ),
     voronoi = list(
       centres = choice("sites", "region"), most = whole(1, 1e6), shape = limits(FALSE), centre = one, variance = one,
@@ -31,7 +35,7 @@ cluster_option_rules <- function() {
     ),
     connected = list(
       background = gamma, cluster = gamma, centre = one, coefficient.sd = one,
-      penalty = rule("finite numbers", function(x) numbers(x, NULL))
+      penalty = numbers_rule("finite numbers"), perimeter = numbers_rule("a number, 0 or more", 1L, function(x) x >= 0)
     ),
     mixture = list(components = whole(1, 1000), bootstrap = whole(0, 1e5)),
     kernel = list(bandwidths = positive("up to 50 positive numbers", 1:50), simulations = whole(39, 1e4))

@@ -22,7 +22,7 @@ read_cluster_problem <- function(args, request) {
 
 # The positions among the `terms` of the one for the areas, and of one that is left to be the periods.
 cluster_roles <- function(terms) {
-  plain <- vapply(terms, function(term) term_function(term) == "f" && sum(!nzchar(names(term) %||% rep("", length(term)))) == 2L, NA)
+  plain <- vapply(terms, function(term) term_function(term) == "f" && length(term) - sum(nzchar(names(term))) == 2L, NA)
   bare <- plain & vapply(terms, function(term) !any(c("model", "copy") %in% names(term)), NA)
   timed <- vapply(terms, function(term) {
     is_one_text(term[["model"]]) &&
@@ -46,19 +46,27 @@ cluster_formula <- function(args) {
     }
     return(args$formula)
   }
+  with_terms(args$formula, list(area_only_term(terms, args)))
+}
+
+area_only_term <- function(terms, args) {
   term <- terms[[1L]]
-  names_only <- isTRUE(cluster_roles(terms)$area == 1L) && all(names(term) %in% c("", "graph", "model")) &&
+  names_only <- c(
+    length(terms) == 1L, cluster_roles(terms)$area %in% 1L, names(term) %in% c("", "graph", "model"),
     list(term[["model"]]) %in% list(NULL, "car", "besag")
-  if (length(terms) > 1L || !names_only) {
+  )
+  if (!all(names_only)) {
     abort(
       "unsupported", "The \"", args$model, "\" model takes one term, f(area), which only names the areas. Write other ",
       "effects as covariates, such as factor(year), or use the \"stick-breaking\" model."
     )
   }
-  polygons <- inherits(args$data, "sf") && args$model != "mixture" && !inherits(sf::st_geometry(args$data), "sfc_POINT")
+  polygons <- inherits(args$data, "sf") && args$model != "mixture" && !is_sf_points(args$data)
   if (any(args$model == "connected", polygons, !is.null(args$graph), "graph" %in% names(term))) term$model <- "car"
-  with_terms(args$formula, list(term))
+  term
 }
+
+is_sf_points <- function(data) inherits(data, "sf") && inherits(sf::st_geometry(data), "sfc_POINT")
 
 cluster_responses <- function(spec, rows, family) {
   y <- spec$families[[1L]]$y
@@ -82,7 +90,7 @@ cluster_areas <- function(model) {
   rows <- seq_along(model$spec$offset)
   if (is.na(at)) return(list(area = rows, areas = length(rows), id = rows))
   lost <- which(is.na(terms[[at]]$index))
-  if (length(lost)) abort("data", "`", terms[[at]]$name, "` is missing in ", name_rows(lost), ". Give each row an area.")
+  if (length(lost)) abort("data", "`", terms[[at]]$name, "` is missing in ", name_rows(lost), ". Fill it in.")
   list(area = terms[[at]]$index, areas = terms[[at]]$size, id = model$terms[[at]]$id, map = terms[[at]]$options$graph)
 }
 
@@ -116,30 +124,32 @@ cluster_spec <- function(problem, centre = 1, x = problem$x) {
 
 check_cluster_size <- function(count, most, what, model) {
   if (count > most) {
-    abort("limit", "The \"", model, "\" model takes at most ", as_labels(most), " ", what, ", not ", as_labels(count), ".")
+    abort("limit", "The \"", model, "\" model takes at most ", as_labels(most), " ", what, ". Fit it in parts.")
   }
 }
 
 # The areas' planar coordinates `xy`, and their `polygons` if the coordinates came from those; or NULL.
 cluster_sites <- function(problem) {
-  data <- problem$data
-  is_points <- inherits(data, "sf") && inherits(sf::st_geometry(data), "sfc_POINT")
-  if (is.null(problem$coords) && !is_points) {
-    polygons <- cluster_polygons(problem)
-    if (!is.null(polygons)) return(polygon_sites(polygons, problem$longlat))
-    if (!is.null(problem$map) && is.null(problem$longlat) && problem$model == "voronoi") return(NULL)
-    if (is.null(problem$longlat)) abort("argument", "Place the areas with `coords`, or give polygons as `graph`.")
+  if (!is.null(problem$coords) || is_sf_points(problem$data)) return(coordinate_sites(problem))
+  polygons <- cluster_polygons(problem)
+  if (!is.null(polygons)) return(polygon_sites(polygons, problem$longlat))
+  if (any(is.null(problem$map), !is.null(problem$longlat), problem$model != "voronoi")) {
+    abort("argument", "Place the areas with `coords`, or give polygons as `graph`.")
   }
+}
+
+coordinate_sites <- function(problem) {
+  data <- problem$data
   if (inherits(data, "sf") && !is.null(problem$coords)) data <- sf::st_drop_geometry(data)
   points <- data_points(if (is.data.frame(data)) data else as.data.frame(data), problem$coords, problem$longlat)
   if (ncol(points$xy) > 2L) abort("argument", "`coords` must name one column or two.")
   xy <- planar_coordinates(points)
   own <- check_rows(xy, "coords", length(problem$area))[match(seq_len(problem$areas), problem$area), , drop = FALSE]
   if (anyNA(own)) {
-    abort("data", "These areas have no row, and so no `coords`: ", enumerate(problem$id[is.na(own[, 1L])]), ". Add rows.")
+    abort("data", "Some areas have no `coords`: ", enumerate(problem$id[is.na(own[, 1L])]), ". Give each a row.")
   }
   moved <- which(rowSums(xy != own[problem$area, , drop = FALSE]) > 0)
-  if (length(moved)) abort("data", "`coords` differ within an area in ", name_rows(moved), ". Give each area one place.")
+  if (length(moved)) abort("data", "`coords` differ within an area in ", name_rows(moved), ". Give each one place.")
   list(xy = unname(cbind(own, 0)[, 1:2, drop = FALSE]))
 }
 
@@ -167,5 +177,6 @@ polygon_sites <- function(shapes, longlat) {
     abort("argument", "`longlat` contradicts the coordinate system of the polygons. Remove it.")
   }
   points <- read_points(xy, "graph", longlat %||% isTRUE(degrees))
-  list(xy = unname(planar_coordinates(points)), polygons = flat, points = points, sizes = rowsum(sizes, shapes$area)[, 1L])
+  sizes <- c(rowsum(sizes, shapes$area))
+  list(xy = unname(planar_coordinates(points)), polygons = flat, points = points, sizes = sizes)
 }

@@ -21,9 +21,9 @@ sampled_clusters <- function(problem, run, hyper, effects, risks, noise = NULL) 
   if (length(problem$spread)) effects <- `rownames<-`(effects / problem$spread, colnames(problem$x))
   fields <- sampled_result(run, if (length(problem$spread)) effects, hyper, FALSE, quantiles = problem$quantiles)
   fitted <- draw_fields(risks, cluster_row_names(problem), FALSE, run$stored, problem$quantiles)
-  worst <- function(j, extreme) if (all(is.na(fitted$convergence[, j]))) NA else extreme(fitted$convergence[, j], na.rm = TRUE)
+  worst <- function(j) sort(unname(fitted$convergence[, j]), decreasing = j == 1L)[1L]
   facts <- c("rhat", "ess.bulk", "ess.tail")
-  fields$diagnostics[facts] <- Map(c, fields$diagnostics[facts], risks = Map(worst, 1:3, c(max, min, min)))
+  fields$diagnostics[facts] <- Map(c, fields$diagnostics[facts], risks = lapply(1:3, worst))
   c(fields, list(
     summary.fitted.values = fitted$summary, marginals.fitted.values = fitted$marginals,
     count = cluster_count(run$trace$count), mspe = cluster_mspe(problem, risks, noise),
@@ -59,4 +59,4 @@ clusters_by_risk <- function(clusters, risks) {
   match(clusters, as.integer(names(sort(means))), nomatch = 0L)
 }
 
-centre_note <- function(centre) if (centre != 1) paste0("The priors of the risks are centred on ", signif(centre, 3L), ".")
+centre_note <- function(centre) if (centre != 1) paste0("Priors of risks are centred on ", signif(centre, 3L), ".")

@@ -1,6 +1,7 @@
 # The stick-breaking mixture, and the latent Gaussian model that it is compared with.
 
-stick_car_prior <- list(prior = "loggamma", param = c(0.5, 5e-4))
+# As code, since update() cannot keep objects within a formula.
+stick_car_prior <- quote(list(prior = "loggamma", param = c(0.5, 5e-4)))
 
 # Gives the areas and the periods their default models and priors.
 stick_terms <- function(terms, varying) {
@@ -14,7 +15,7 @@ stick_terms <- function(terms, varying) {
   area <- terms[[roles$area]]
   area$model <- area[["model"]] %||% "car"
   if (list(area[["model"]]) %in% list("car", "besag") && !any(names(area) %in% c("hyper", "prior", "param"))) {
-    area[names(stick_car_prior)] <- stick_car_prior
+    area$hyper <- bquote(list(prec = .(stick_car_prior)))
   }
   replace(terms, roles$area, list(area))
 }
@@ -45,16 +46,16 @@ stick_spec <- function(problem, control, centre) {
   model <- problem$spec
   rows <- length(problem$y)
   check_cluster_size(rows, 5e4, "rows", problem$model)
-  for (term in model$terms[!vapply(problem$stored$.model$terms, is_stick_term, NA)]) {
-    abort("unsupported", "The weights of a mixture cannot take ", term$call, " with the model \"", term$model, "\".")
-  }
+  Map(check_stick_term, model$terms, problem$stored$.model$terms)
   if (!is.null(control[["kernel.offset"]]) && any(dim(control$kernel.offset) != c(rows, control$classes))) {
     abort("argument", "`control.clusters$kernel.offset` must have ", rows, " rows and ", control$classes, " columns.")
   }
   varies <- control$varying != "none"
-  x <- cbind(if (varies || ncol(problem$x) || !length(model$terms)) cbind(`(Intercept)` = rep(1, rows)), problem$x)
+  intercept <- any(varies, ncol(problem$x) > 0L, !length(model$terms))
+  x <- cbind(if (intercept) cbind(`(Intercept)` = rep(1, rows)), problem$x)
   if (!ncol(x)) refuse_cluster_options(problem, "coefficient.sd", "without covariates")
-  model$fixed <- list(names = colnames(x), x = x, mean = numeric(ncol(x)), prec = rep(control$coefficient.sd^-2, ncol(x)))
+  zeros <- numeric(ncol(x))
+  model$fixed <- list(names = colnames(x), x = x, mean = zeros, prec = zeros + control$coefficient.sd^-2)
   model$normalise <- FALSE
   if (varies) model$terms <- varying_terms(model$terms, x, problem)
   spec <- c(cluster_spec(problem, centre), control[c("classes", "kernel", "alpha", "phi", "shape", "rate")])
@@ -70,8 +71,10 @@ covariate_contrast <- function(x) {
   if (isTRUE(deciles[1L] < deciles[2L])) deciles else range(x, 0)
 }
 
-is_stick_term <- function(info) {
-  isTRUE(info$levels %in% c("graph", "labels", "line", "steps", "cells", "matrix")) && info$model != "copy"
+check_stick_term <- function(term, info) {
+  if (!isTRUE(info$levels %in% c("graph", "labels", "line", "steps", "cells", "matrix")) || term$model == "copy") {
+    abort("unsupported", "The weights of a mixture cannot take ", term$call, " with the model \"", term$model, "\".")
+  }
 }
 
 # Terms that only give each column of `x` its nodes and their constraint, in place of the areas' own term.
@@ -99,21 +102,24 @@ stick_parameters <- function(run, control, problem) {
 fit_smooth_comparator <- function(args, request) {
   terms <- split_formula(args$formula)$terms
   roles <- cluster_roles(terms)
-  if (is.na(roles$area) || length(terms) > 2L - is.na(roles$time) || !all(unlist(lapply(terms, names)) %in% c("", "graph"))) {
+  options <- setdiff(unlist(lapply(terms, names)), c("", "graph"))
+  if (is.na(roles$area) || length(terms) > 2L - is.na(roles$time) || length(options)) {
     abort("unsupported", "The \"smooth\" model takes f(area), or f(area) + f(year). Fit other terms with lagom().")
   }
-  uniform <- list(prior = "uniform.sd", param = 20)
+  uniform <- quote(list(prior = "uniform.sd", param = 20))
   area <- terms[[roles$area]]
-  terms[[roles$area]][c("model", "hyper")] <- list("bym", list(prec.unstruct = uniform, prec.spatial = stick_car_prior))
+  terms[[roles$area]]$model <- "bym"
+  terms[[roles$area]]$hyper <- bquote(list(prec.unstruct = .(uniform), prec.spatial = .(stick_car_prior)))
   if (!is.na(roles$time)) {
     time <- terms[[roles$time]][[2L]]
     terms[[roles$time]]$model <- "ar1pos"
     terms <- c(terms, list(
-      bquote(f(as.factor(.(time)), hyper = .(list(prec = uniform)))),
-      bquote(st(.(area[[2L]]), .(time), type = "I", hyper = .(list(prec = uniform))))
+      bquote(f(as.factor(.(time)), hyper = list(prec = .(uniform)))),
+      bquote(st(.(area[[2L]]), .(time), type = "I", hyper = list(prec = .(uniform))))
     ))
   }
-  fit <- do.call(lagom, envir = request$env, c(request$rows, args[c("data", "graph", "family", "quantiles", "verbose")], list(
+  given <- c(request$rows, args[c("data", "graph", "family", "quantiles", "verbose")])
+  fit <- do.call(lagom, envir = request$env, c(given, list(
     formula = with_terms(args$formula, terms), num.threads = args$threads, control.fixed = list(prec.intercept = 1e-4),
     control.compute = list(dic = TRUE, waic = TRUE, cpo = TRUE)
   )))

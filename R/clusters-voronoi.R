@@ -91,7 +91,7 @@ voronoi_columns <- function(problem, control) {
   sets <- rep(as.double(control$select), ncol(x))
   for (name in control[["splines"]]) {
     k <- match(name, colnames(problem$x))
-    if (is.na(k)) abort("argument", "`splines` names ", name, ", but the covariates are ", enumerate(colnames(problem$x)), ".")
+    if (is.na(k)) abort("argument", "`splines` must name covariates among ", enumerate(names(problem$spread)), ".")
     seen <- x[problem$observed, k]
     knots <- setdiff(stats::quantile(seen, 1:11 / 12, type = 1L), range(seen))
     if (!length(knots)) abort("data", "`", name, "` has too few distinct values for a spline.")

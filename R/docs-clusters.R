@@ -69,10 +69,15 @@
 #' the diameter of the graph, `n[0]` the number of areas, `n[1]` the number of cliques, and
 #' `n[s] = (s - 1)! * n[0] * (n[1] / n[0])^s`. The sampler targets the whole posterior.
 #'
+#' That formula counts far too few large clusters, so on its own it fills a map with ragged clusters of ordinary risk. A
+#' cluster with `s >= 2` therefore pays at least `S[0] + perimeter * L / d - 2.5 * log(L) - 1`, which counts outlines
+#' of its length. `L` is the number of links that leave it, and `d` the mean number of neighbours, but at least 4.
+#'
 #' | Option | Default | Meaning |
 #' |---|---|---|
 #' | `background`, `cluster` | `c(1, 1)` | The gamma priors of the risks. |
 #' | `penalty` | as above | `S` for `s` = 0, 1, ...; the last value holds from there on. |
+#' | `perimeter` | 4; 0 with `penalty` | Zero leaves the penalty by diameter alone. |
 #' | `coefficient.sd` | 10 | Of the normal priors of the coefficients. |
 #'
 #' In `membership`, `probability` is that of being in any cluster, high or low. `cluster` is 0 where that is at most a

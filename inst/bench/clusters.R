@@ -80,11 +80,11 @@ jags_model <- "model {
 
 # Rows by draws, and the CPU seconds that they took. The chains start as lagom's do.
 run_jags <- function(deaths, classes = 7L) {
-  links <- which(as.matrix(triu(ohio$map)) != 0, arr.ind = TRUE)
+  links <- which(as.matrix(Matrix::triu(ohio$map)) != 0, arr.ind = TRUE)
   data <- list(
-    y = deaths, E = counts$expected, area = counts$area, year = counts$year, cells = nrow(counts), areas = 88, years = 21,
-    K = classes, edges = nrow(links), from = links[, 1L], to = links[, 2L], zero = matrix(0, nrow(links), classes),
-    none = numeric(classes)
+    y = deaths, E = counts$expected, area = counts$area, year = counts$year, cells = nrow(counts), areas = 88,
+    years = 21, K = classes, edges = nrow(links), from = links[, 1L], to = links[, 2L],
+    zero = matrix(0, nrow(links), classes), none = numeric(classes)
   )
   start <- function() {
     crude <- (deaths + 1) / (counts$expected + 1)
@@ -92,7 +92,8 @@ run_jags <- function(deaths, classes = 7L) {
     list(
       theta = theta, z = max.col(-abs(outer(crude, theta, "-"))), kappa = matrix(stats::rnorm(88 * classes), 88),
       gamma = matrix(stats::rnorm(21 * classes), 21), tau = rep(0.5, classes), s = rep(1, classes), phi = 1.5,
-      p = rep(0.7, classes - 1), alpha = 1, a = 2, b = 2, .RNG.name = "base::Mersenne-Twister", .RNG.seed = sample(1e6, 1)
+      p = rep(0.7, classes - 1), alpha = 1, a = 2, b = 2, .RNG.name = "base::Mersenne-Twister",
+      .RNG.seed = sample(1e6, 1)
     )
   }
   model <- rjags::jags.model(textConnection(jags_model), data, start, settings$chains, n.adapt = 0, quiet = TRUE)
@@ -108,7 +109,8 @@ efficiency <- function(run, deaths) {
   size <- function(draws) posterior::ess_bulk(matrix(draws, ncol = settings$chains))
   risks <- apply(run$risks, 1L, size)
   deviance <- -2 * colSums(stats::dpois(deaths, counts$expected * run$risks, log = TRUE) + 0 * run$risks)
-  sizes <- c(median.risk = stats::median(risks), risk.5pc = stats::quantile(risks, 0.05, names = FALSE), deviance = size(deviance))
+  sizes <- c(stats::quantile(risks, c(0.5, 0.05)), size(deviance))
+  names(sizes) <- c("median.risk", "risk.5pc", "deviance")
   data.frame(seconds = run$seconds, mean.deviance = mean(deviance), ess = t(sizes), per.second = t(sizes / run$seconds))
 }
 
@@ -121,7 +123,7 @@ if ("speed" %in% settings$parts) {
   seconds <- system.time(fit <- fit_ohio(deaths, "stick-breaking", control.mcmc = chains))[["user.self"]]
   runs <- list(lagom = list(risks = predict(fit, "draws"), seconds = seconds), JAGS = run_jags(deaths))
   table <- cbind(sampler = names(runs), do.call(rbind, lapply(runs, efficiency, deaths)))
-  show_table(sprintf("Seven classes, %s counts; %d chains of %d + %d", settings$counts, chains$chains, chains$warmup, chains$iter), table)
+  show_table(with(settings, sprintf("The %s counts; %d chains of %d + %d", counts, chains, warmup, iter)), table)
   rates <- table[startsWith(names(table), "per.second")]
   show_table("lagom over JAGS; the target is 20", rates[1L, ] / rates[2L, ])
   gaps <- (rowMeans(runs$lagom$risks) - rowMeans(runs$JAGS$risks)) / fit$summary.fitted.values$sd
@@ -135,9 +137,10 @@ if ("accuracy" %in% settings$parts) {
   }
   scores <- replicate(settings$replicates, simplify = FALSE, {
     deaths <- stats::rpois(nrow(counts), counts$expected * truth)
-    fits <- list(mixture = fit_ohio(deaths, "stick-breaking", control.mcmc = chains), smooth = fit_ohio(deaths, "smooth"))
+    fits <- list(mixture = fit_ohio(deaths, "stick", control.mcmc = chains), smooth = fit_ohio(deaths, "smooth"))
     flagged <- vapply(fits, function(fit) mean(lagom_exceedance(fit)[truth > 1.5] > 0.95), 0)
-    cbind(t(vapply(1:3, function(threshold) unlist(lapply(fits, score, threshold)), numeric(4L))), flagged = t(flagged)[c(1, 1, 1), ])
+    errors <- vapply(1:3, function(threshold) unlist(lapply(fits, score, threshold)), numeric(4L))
+    cbind(t(errors), rbind(flagged, flagged, flagged))
   })
   table <- data.frame(threshold = 1:3, Reduce(`+`, scores) / settings$replicates)
   names(table)[6:7] <- paste0(names(table)[6:7], ".flagged")

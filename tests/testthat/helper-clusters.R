@@ -69,9 +69,25 @@ expect_joint_distribution <- function(task, spec, simulate, times, warmup = 30L,
   testthat::expect_lt(max(abs(rowMeans(gaps)) / (apply(gaps, 1L, stats::sd) + 1e-9)) * sqrt(times), 3.6)
 }
 
-# The problem that lagom_clusters() reads from these arguments.
-cluster_problem <- function(formula, data, graph, model, ...) {
-  args <- list(formula = formula, data = data, graph = graph, family = "poisson", model = model, control = list(...))
+# The problem that lagom_clusters() reads from these arguments, on the kite.
+kite_problem <- function(formula, data, model, ...) {
+  args <- list(formula = formula, data = data, graph = kite_map, family = "poisson", model = model, control = list(...))
   rows <- list(E = quote(E), Ntrials = NULL, offset = NULL, scale = NULL, weights = NULL)
   lagom:::read_cluster_problem(args, list(rows = rows, env = globalenv(), inla = FALSE, call = quote(fit())))
+}
+
+stick_test_spec <- function(formula, d, kernel, varying) {
+  control <- list(
+    classes = 3, kernel = kernel, varying = varying, alpha = c(0.5, 3), phi = c(0.5, 2), shape = c(12, 3),
+    rate = c(8, 2), coefficient.sd = 1
+  )
+  lagom:::stick_spec(kite_problem(formula, d, "stick-breaking", varying = varying), control, 1)
+}
+
+kite_panel <- transform(expand.grid(area = 1:5, year = 1:3), y = 1, E = 6, x = standardised(sin(1:15)))
+
+# The root of the covariance of a field on the kite that sums to zero.
+kite_root <- function(rho) {
+  basis <- qr.Q(qr(rep(1, 5L)), complete = TRUE)[, -1L]
+  basis %*% backsolve(chol(crossprod(basis, (diag(rowSums(kite_map)) - rho * kite_map) %*% basis)), diag(4L))
 }

@@ -1,6 +1,7 @@
 test_that("Voronoi counts match the 63 sets of centres", {
   set.seed(1)
-  fit <- short_clusters(y ~ 1, six_sites, E, model = "voronoi", coords = "at", control.clusters = list(shape = 2), iter = 15000)
+  options <- list(shape = 2)
+  fit <- short_clusters(y ~ 1, six_sites, E, model = "voronoi", coords = "at", control.clusters = options, iter = 15000)
   expect_near(fit$count$probability, c(0.0088, 0.0232, 0.3013, 0.3236, 0.2091, 0.1340), 0.012)
   expect_near(fitted(fit), c(0.7028, 0.7915, 2.2758, 2.1763, 1.0180, 0.9189), 0.015)
   all <- six_tilings()
@@ -8,7 +9,8 @@ test_that("Voronoi counts match the 63 sets of centres", {
   pairs <- apply(all$tiles, 2L, function(z) outer(z, z, "=="))
   together <- drop(pairs %*% normalised(all$prior + likelihood))
   expect_near(c(predict(fit, "coclustering")), together, 0.015)
-  expect_equal(c(outer(fit$membership$cluster, fit$membership$cluster, "==")), pairs[, which.min(colSums((pairs - together)^2))])
+  closest <- pairs[, which.min(colSums((pairs - together)^2))]
+  expect_equal(c(outer(fit$membership$cluster, fit$membership$cluster, "==")), closest)
   expect_near(rowSums(predict(fit, "kernel")), rep(1, 6L), 1e-9)
 })
 
@@ -43,7 +45,8 @@ test_that("Gaussian tiles with an optional covariate match dense algebra, in the
   chances <- normalised(exact[1L, ])
   set.seed(1)
   fit <- short_clusters(
-    y ~ x, six_sites, model = "voronoi", family = "gaussian", coords = "at", control.clusters = list(select = TRUE), iter = 6000
+    y ~ x, six_sites, model = "voronoi", family = "gaussian", coords = "at", control.clusters = list(select = TRUE),
+    iter = 6000
   )
   expect_near(fitted(fit), mean(six_sites$y) + sd(six_sites$y) * drop(exact[-1L, ] %*% chances), 0.08)
   expect_near(fit$inclusion[["x"]], sum(chances * grid$used), 0.025)
@@ -57,7 +60,8 @@ test_that("without a likelihood, every number of tiles and of bends is equally l
   set.seed(1)
   silent <- function(formula, ..., options = list()) {
     options <- c(options, centre = 1)
-    short_clusters(formula, transform(six_sites, y = 0), 1e-15, model = "voronoi", ..., control.clusters = options, iter = 3000)
+    d <- transform(six_sites, y = 0)
+    short_clusters(formula, d, 1e-15, model = "voronoi", ..., control.clusters = options, iter = 3000)
   }
   expect_near(silent(y ~ f(area), graph = six_path)$count$probability, rep(1 / 6, 6L), 0.025)
   region <- silent(y ~ 1, coords = ~ at + x, options = list(centres = "region", most = 4))
@@ -94,14 +98,16 @@ test_that("a spline finds a bend", {
   d <- data.frame(at = 1:40, x = runif(40L, 0, 4))
   d$y <- 3 * pmax(d$x - 2, 0) + rnorm(40L, sd = 0.2)
   options <- list(splines = "x", most = 3)
-  curve <- short_clusters(y ~ x, d, model = "voronoi", family = "gaussian", coords = "at", control.clusters = options)$summary.random$x
+  fit <- short_clusters(y ~ x, d, model = "voronoi", family = "gaussian", coords = "at", control.clusters = options)
+  curve <- fit$summary.random$x
   expect_near(curve$mean, 3 * (pmax(curve$ID - 2, 0) - mean(pmax(d$x - 2, 0))), 0.35)
 })
 
 test_that("connected clusters match the 201 models of a path", {
   expect_length(connected_partitions(lattice_map(6, 1))$size, 201L)
   set.seed(1)
-  fit <- short_clusters(y ~ f(area), six_sites, E, six_path, "connected", control.clusters = list(penalty = 2), iter = 20000)
+  options <- list(penalty = 2)
+  fit <- short_clusters(y ~ f(area), six_sites, E, six_path, "connected", control.clusters = options, iter = 20000)
   expect_near(count_chances(fit, 0:4), c(0.0155, 0.6204, 0.3146, 0.0470, 0.0024), 0.012)
   expect_near(fit$membership$probability, c(0.2046, 0.2517, 0.8891, 0.8793, 0.3206, 0.1819), 0.015)
   expect_near(fitted(fit), c(0.7733, 0.8897, 2.2927, 2.2561, 1.0799, 0.8728), 0.02)
@@ -116,19 +122,36 @@ test_that("connected clusters return their default prior, and pass a joint-distr
   prior <- normalised(-vapply(all$diameters, function(s) sum(penalty[s + 1L]), 0))
   set.seed(1)
   silent <- data.frame(area = 1:5, y = 0)
-  fit <- short_clusters(y ~ f(area), silent, 1e-12, kite_map, "connected", control.clusters = list(centre = 1), iter = 10000)
+  options <- list(centre = 1)
+  fit <- short_clusters(y ~ f(area), silent, 1e-12, kite_map, "connected", control.clusters = options, iter = 10000)
   expect_near(count_chances(fit, 0:4), c(rowsum(prior, all$size)), 0.015)
   expect_near(fit$membership$probability, drop((all$labels > 0L) %*% prior), 0.015)
 
+  control <- list(penalty = c(1.5, 0.5, -1, -1), perimeter = 3)
+  prior <- normalised(-mapply(function(s, labels) {
+    links <- vapply(seq_along(s), function(k) sum(kite_map[labels == k, labels != k]), 0)
+    sum(pmax(control$penalty[s + 1L], ifelse(s < 2, -Inf, 1.5 + 0.75 * links - 2.5 * log(links) - 1)))
+  }, all$diameters, asplit(all$labels, 2L)))
+  options <- c(options, control)
+  fit <- short_clusters(y ~ f(area), silent, 1e-12, kite_map, "connected", control.clusters = options, iter = 10000)
+  pairs <- apply(all$labels, 2L, function(z) outer(z, z, "==") & z > 0L)
+  expect_near(c(predict(fit, "coclustering")), drop(pairs %*% prior), 0.015)
+
   d <- transform(six_sites[1:5, ], x = standardised(x))
-  control <- list(background = c(4, 4), cluster = c(3, 1.5), coefficient.sd = 0.4, penalty = c(1.5, 0.5, 0, 0))
-  prior <- normalised(-vapply(all$diameters, function(s) sum(control$penalty[s + 1L]), 0))
+  control <- c(control, list(background = c(4, 4), cluster = c(3, 1.5), coefficient.sd = 0.4))
   simulate <- function() {
     labels <- all$labels[, sample(length(prior), 1L, prob = prior)]
     trace <- c(count = max(labels), hyper = rgamma(1L, 4, 4), effects = rnorm(1L, 0, 0.4))
     risk <- c(trace[["hyper"]], rgamma(max(labels), 3, 1.5))[labels + 1L] * exp(trace[["effects"]] * d$x)
     list(y = rpois(5L, d$E * risk), risk = risk, trace = trace)
   }
-  spec <- lagom:::connected_spec(cluster_problem(y ~ x + f(area), d, kite_map, "connected"), control, 1)
+  spec <- lagom:::connected_spec(kite_problem(y ~ x + f(area), d, "connected"), control, 1)
   expect_joint_distribution("clusters/connected", spec, simulate, 400L)
+})
+
+test_that("a map without clusters is not filled with ragged ones", {
+  set.seed(1)
+  d <- data.frame(area = 1:196, y = rpois(196L, 5))
+  fit <- short_clusters(y ~ f(area), d, 5, lattice_map(14, 14), "connected")
+  expect_lt(mean(fit$membership$probability), 0.1)
 })

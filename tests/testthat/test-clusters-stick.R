@@ -39,23 +39,8 @@ stick_truth <- function(d, h, kernel) {
   weights <- stick_weights(kernel(h / hyper[2L]), rbeta(2L, 1, hyper[1L]))
   z <- 1L + rowSums(runif(nrow(d)) > cbind(weights[, 1L], 1 - weights[, 3L]))
   risk <- rgamma(3L, hyper[3L], hyper[4L])[z]
-  list(y = rpois(nrow(d), d$E * risk), risk = risk, trace = list(count = length(unique(z)), hyper = c(mean(z == 3L), hyper)))
-}
-
-stick_test_spec <- function(formula, d, kernel, varying) {
-  control <- list(
-    classes = 3, kernel = kernel, varying = varying, alpha = c(0.5, 3), phi = c(0.5, 2), shape = c(12, 3),
-    rate = c(8, 2), coefficient.sd = 1
-  )
-  lagom:::stick_spec(cluster_problem(formula, d, kite_map, "stick-breaking", varying = varying), control, 1)
-}
-
-kite_panel <- transform(expand.grid(area = 1:5, year = 1:3), y = 1, E = 6, x = standardised(sin(1:15)))
-
-# The root of the covariance of a field on the kite that sums to zero.
-kite_root <- function(rho) {
-  basis <- qr.Q(qr(rep(1, 5L)), complete = TRUE)[, -1L]
-  basis %*% backsolve(chol(crossprod(basis, (diag(rowSums(kite_map)) - rho * kite_map) %*% basis)), diag(4L))
+  trace <- list(count = length(unique(z)), hyper = c(mean(z == 3L), hyper))
+  list(y = rpois(nrow(d), d$E * risk), risk = risk, trace = trace)
 }
 
 stick_cases <- list(
@@ -64,7 +49,8 @@ stick_cases <- list(
     predictor <- function() {
       chi <- runif(1L)
       years <- Reduce(function(last, step) chi * last + step, rnorm(3L) / sqrt(c(1 - chi^2, 1, 1)), accumulate = TRUE)
-      rnorm(1L) + rnorm(1L) * d$x + (root %*% rnorm(4L))[d$area] / sqrt(rgamma(1L, 2, 4)) + runif(1L, 0, 2) * years[d$year]
+      areas <- root %*% rnorm(4L) / sqrt(rgamma(1L, 2, 4))
+      rnorm(1L) + rnorm(1L) * d$x + areas[d$area] + runif(1L, 0, 2) * years[d$year]
     }
     simulate <- function() stick_truth(d, replicate(3L, predictor()), function(h) exp(h) / rowSums(exp(h)))
     list(spec = stick_test_spec(formula, d, "softmax", "none"), simulate = simulate)
@@ -96,7 +82,8 @@ for (name in names(stick_cases)) {
     # Rows share a class more often if they share an area or a year, by as much as the fields' priors imply.
     company <- function(risk) c(mean(risk[1:10, ] == risk[6:15, ]), mean(risk[-(1:3 * 5), ] == risk[-(1:3 * 5 - 4), ]))
     expect_near(company(run$store$risk), company(sapply(prior, `[[`, "risk")), 0.03)
-    expect_near(rowMeans(run$trace$hyper) / rowMeans(sapply(prior, function(truth) truth$trace$hyper)), rep(1, 5L), 0.08)
+    means <- rowMeans(sapply(prior, function(truth) truth$trace$hyper))
+    expect_near(rowMeans(run$trace$hyper) / means, rep(1, 5L), 0.08)
     expect_joint_distribution("clusters/stick", case$spec, case$simulate, 160L, warmup = 50L)
   })
 }
@@ -126,7 +113,8 @@ test_that("ar1pos and uniform.sd are the comparator's prior", {
 
 test_that("the comparator is the latent Gaussian model written out", {
   set.seed(1)
-  d <- transform(kite_panel, y = rpois(15L, 30 * exp(rnorm(15L, sd = 0.3))), E = 30, area2 = area, year2 = year, cell = 1:15)
+  d <- transform(kite_panel, E = 30, area2 = area, year2 = year, cell = 1:15)
+  d$y <- rpois(15L, 30 * exp(rnorm(15L, sd = 0.3)))
   fit <- suppressWarnings(lagom_clusters(y ~ f(area) + f(year), d, E, kite_map, "smooth"))
   sd <- list(prec = list(prior = "uniform.sd", param = 20))
   written <- suppressWarnings(lagom(
@@ -134,6 +122,6 @@ test_that("the comparator is the latent Gaussian model written out", {
       f(year2, hyper = sd) + f(cell, hyper = sd),
     "poisson", data = d, E = E, graph = kite_map, control.fixed = list(prec.intercept = 1e-4)
   ))
-  expect_equal(nrow(fit$summary.hyperpar), 6L)
+  expect_equal(suppressWarnings(update(fit, . ~ . + x))$nhyper, 6L)
   expect_near(fit$summary.fitted.values$mean, written$summary.fitted.values$mean, 0.01)
 })

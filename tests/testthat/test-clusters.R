@@ -66,7 +66,8 @@ test_that("every model finds a planted cluster, maps it and enters a battery", {
   set.seed(1)
   d <- lattice_counts()
   d$y[31L] <- NA
-  map <- sf::st_sf(d, geometry = sf::st_make_grid(sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 7, ymax = 7)), n = 7))[49:1, ]
+  box <- sf::st_bbox(c(xmin = 0, ymin = 0, xmax = 7, ymax = 7))
+  map <- sf::st_sf(d, geometry = sf::st_make_grid(box, n = 7))[49:1, ]
   fits <- sapply(c("stick-breaking", "voronoi", "connected"), simplify = FALSE, function(model) {
     short_clusters(y ~ f(area), map, E, model = model)
   })
@@ -92,7 +93,9 @@ test_that("the seed fixes a fit whatever the threads, and the units of E do not 
     set.seed(1)
     chains <- list(chains = 2, iter = 30, warmup = 30)
     d <- transform(six_sites, E = E * unit)
-    suppressWarnings(lagom_clusters(y ~ x + f(area), d, E, six_path, model, control.mcmc = chains, num.threads = threads))
+    suppressWarnings(
+      lagom_clusters(y ~ x + f(area), d, E, six_path, model, control.mcmc = chains, num.threads = threads)
+    )
   }
   for (model in c("stick-breaking", "voronoi", "connected")) {
     expect_equal(fitted(fit(model, 1, 2^10)), 2^10 * fitted(fit(model, 2, 2^20)))
@@ -109,7 +112,7 @@ test_that("bad input is refused as by lagom(), and so is an option without a use
     bad[3L, names(faults)[k]] <- faults[[k]]
     refusal <- expect_error(lagom(y ~ x + f(area, model = "car"), "poisson", data = bad, E = E, graph = six_path))
     for (model in c("stick-breaking", "mixture")) {
-      expect_error(fit(y ~ x + f(area), bad, model), conditionMessage(refusal), fixed = TRUE, class = class(refusal)[1L])
+      expect_error(fit(y ~ x + f(area), bad, model), refusal$message, fixed = TRUE, class = class(refusal)[1L])
     }
   }
   expect_refusal(fit(data = transform(six_sites, y = NA)), "improper", "every response is NA")
@@ -126,6 +129,6 @@ test_that("bad input is refused as by lagom(), and so is an option without a use
   expect_refusal(fit(control.clusters = list(shape = c(2, 1))), "argument", "increasing limits")
   expect_refusal(fit(control.clusters = list(noise = c(1, 1))), "argument", "has no use")
   expect_refusal(fit(control.clusters = list(centres = "region")), "argument", "needs `coords`")
-  expect_refusal(fit(data = rbind(six_sites, transform(six_sites, at = 0)), coords = "at"), "data", "differ within an area")
+  expect_refusal(fit(data = rbind(six_sites, transform(six_sites, at = 0)), coords = "at"), "data", "differ within")
   expect_refusal(lagom_clusters(y ~ f(area), six_sites, E, model = "connected"), "graph", "needs a graph")
 })

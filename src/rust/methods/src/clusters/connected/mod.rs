@@ -25,6 +25,8 @@ struct Connected {
     steps: Steps,
     /// By diameter; the last holds for all that are longer.
     penalties: Vec<f64>,
+    /// The cost of each link of an outline.
+    slope: f64,
     background: Conjugate,
     cluster: Conjugate,
     /// Each area's count.
@@ -43,6 +45,8 @@ struct Group {
     y: f64,
     expected: f64,
     diameter: usize,
+    /// The number of links that leave it.
+    outline: f64,
 }
 
 struct State {
@@ -61,7 +65,9 @@ pub(super) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
         Some(given) if !given.is_empty() => given.to_vec(),
         _ => default_penalties(&neighbours, &steps)?,
     };
+    let degree = neighbours.iter().map(Vec::len).sum::<usize>() as f64 / neighbours.len() as f64;
     let model = Connected {
+        slope: spec.scalar("perimeter")? / degree.max(4.0),
         background: Conjugate::new(Family::Poisson, pair(spec, "background")?),
         cluster: Conjugate::new(Family::Poisson, pair(spec, "cluster")?),
         y: rows.by_area(rows.y.iter().copied()),
@@ -104,15 +110,24 @@ impl Connected {
         }
     }
 
+    /// The count by diameter grows far more slowly than the true one. Alone, it would let the sheer number of large,
+    /// ragged clusters with the background's own risk swamp the posterior. So a cluster pays at least for the number of
+    /// outlines of its length `L`, which on planar lattices is about `exp(slope L) L^-2.5` for each area.
+    fn penalty(&self, group: &Group) -> f64 {
+        let by_diameter = self.penalties[group.diameter.min(self.penalties.len() - 1)];
+        if self.slope == 0.0 || group.diameter < 2 {
+            return by_diameter;
+        }
+        by_diameter.max(self.penalties[0] + self.slope * group.outline - 2.5 * group.outline.max(1.0).ln() - 1.0)
+    }
+
     /// A group's share of the log posterior.
     fn score(&self, label: usize, group: &Group) -> f64 {
-        let penalty =
-            if label == BACKGROUND { 0.0 } else { self.penalties[group.diameter.min(self.penalties.len() - 1)] };
         if group.size == 0 {
-            0.0
-        } else {
-            self.prior(label).log_marginal(group.y, group.expected) - penalty
+            return 0.0;
         }
+        self.prior(label).log_marginal(group.y, group.expected)
+            - if label == BACKGROUND { 0.0 } else { self.penalty(group) }
     }
 
     fn expected(&self, linear: &[f64]) -> impl Iterator<Item = f64> {

@@ -77,13 +77,22 @@ impl Connected {
         targets
     }
 
+    /// The number of links from `members` to the areas that pass `test`.
+    fn links(&self, members: &[usize], test: impl Fn(usize) -> bool) -> f64 {
+        members.iter().flat_map(|&area| &self.neighbours[area]).filter(|&&other| test(other)).count() as f64
+    }
+
     /// A Gibbs step between the background, a cluster of its own and the clusters that the area touches.
     pub(super) fn reassign(&self, state: &mut State, area: usize, sweep: &mut Sweep) {
         let (own, y, expected) = (state.labels[area], self.y[area], state.expected[area]);
         if own == BACKGROUND && state.groups[own].size == 1 {
             return;
         }
+        let lengthening = |labels: &[usize], label: usize| {
+            self.neighbours[area].len() as f64 - 2.0 * self.links(&[area], |other| labels[other] == label)
+        };
         let group = &mut state.groups[own];
+        group.outline -= lengthening(&state.labels, own);
         group.members.retain(|&member| member != area);
         (group.size, group.y, group.expected) = (group.size - 1, group.y - y, group.expected - expected);
         if own != BACKGROUND && self.steps.reach(area, &group.members) == group.diameter {
@@ -91,22 +100,24 @@ impl Connected {
         }
         let mut targets = self.targets(state, &[area]);
         targets.push(state.free_label());
-        let joined = |group: &Group| Group {
-            members: Vec::new(),
-            size: group.size + 1,
-            y: group.y + y,
-            expected: group.expected + expected,
-            diameter: group.diameter.max(self.steps.reach(area, &group.members)),
+        let joined = |state: &State, label: usize| {
+            let group = &state.groups[label];
+            Group {
+                members: Vec::new(),
+                size: group.size + 1,
+                y: group.y + y,
+                expected: group.expected + expected,
+                diameter: group.diameter.max(self.steps.reach(area, &group.members)),
+                outline: group.outline + lengthening(&state.labels, label),
+            }
         };
-        let gain =
-            |&label: &usize| self.score(label, &joined(&state.groups[label])) - self.score(label, &state.groups[label]);
+        let gain = |&label: &usize| self.score(label, &joined(state, label)) - self.score(label, &state.groups[label]);
         let mut label = targets[categorical_from_logs(sweep.rng, &mut targets.iter().map(gain).collect::<Vec<_>>())];
         if label != own && !self.stays_connected(state, own, &state.groups[own].members.clone(), &[area]) {
             label = own;
         }
         sweep.moves.count("area", label != own);
-        let group = &mut state.groups[label];
-        let grown = joined(group);
+        let (grown, group) = (joined(state, label), &mut state.groups[label]);
         *group = Group { members: std::mem::take(&mut group.members), ..grown };
         group.members.extend((label != BACKGROUND).then_some(area));
         state.labels[area] = label;
@@ -162,14 +173,18 @@ impl Connected {
             return false;
         }
         let targets = self.targets(state, &members).len() as f64;
+        let outline = self.links(&members, |area| !state.seen.holds(area));
+        let shared = self.links(&members, |area| !state.seen.holds(area) && state.labels[area] == parent);
         let others: Vec<usize> = whole.members.iter().copied().filter(|&area| !state.seen.holds(area)).collect();
         if !self.stays_connected(state, parent, &others, &members) {
             return false;
         }
         let [y, expected] = [&self.y, &state.expected].map(|values| members.iter().map(|&area| values[area]).sum());
-        let new = Group { size: members.len(), y, expected, diameter: self.steps.diameter(&members), members };
+        let new = Group { size: members.len(), y, expected, diameter: self.steps.diameter(&members), outline, members };
+        let outline = whole.outline - outline + 2.0 * shared;
         let (size, diameter) = (whole.size - new.size, self.steps.diameter(&others));
-        let rest = Group { members: others, size, y: whole.y - y, expected: whole.expected - expected, diameter };
+        let rest =
+            Group { members: others, size, y: whole.y - y, expected: whole.expected - expected, diameter, outline };
         let label = state.free_label();
         let gain = self.score(label, &new) + self.score(parent, &rest) - self.score(parent, &whole);
         let accepted = accept(sweep.rng, gain - targets.ln() - log_chance);
@@ -189,7 +204,8 @@ impl Connected {
         let other = &state.groups[parent];
         let members = if parent == BACKGROUND { Vec::new() } else { [&own.members[..], &other.members].concat() };
         let (size, y, expected) = (own.size + other.size, own.y + other.y, own.expected + other.expected);
-        let whole = Group { size, y, expected, diameter: self.steps.diameter(&members), members };
+        let outline = own.outline + other.outline - 2.0 * self.links(&own.members, |area| state.labels[area] == parent);
+        let whole = Group { size, y, expected, diameter: self.steps.diameter(&members), outline, members };
         let gain = self.score(parent, &whole) - self.score(parent, other) - self.score(label, &own);
         let (_, log_chance) = self.grow(state, origin, ([label, parent], &whole), |from, _| from == label);
         let accepted = accept(sweep.rng, gain + (targets.len() as f64).ln() + log_chance);
