@@ -17,13 +17,11 @@ struct Cluster {
     kernel: Kernel,
 }
 
-/// A matrix with a column for each draw, which `fill` makes from the draw's number and its clusters.
-fn by_draw(
-    spec: &Reader,
-    monitor: &Monitor,
-    rows: usize,
-    fill: &(dyn Fn(usize, &[Cluster], &mut [f64]) + Sync),
-) -> Result<Value> {
+/// Makes a column from a draw's number and its clusters.
+type Fill<'a> = dyn Fn(usize, &[Cluster], &mut [f64]) + Sync + 'a;
+
+/// A matrix with a column for each draw.
+fn by_draw(spec: &Reader, monitor: &Monitor, rows: usize, fill: &Fill) -> Result<Value> {
     let (count, disc) = (spec.count("draws")?.unwrap_or(0), spec.flag("disc")?.unwrap_or(false));
     let mut draws: Vec<Vec<Cluster>> = (0..count).map(|_| Vec::new()).collect();
     let scale = |value: f64| (value > 0.0).then_some(value);
