@@ -2,16 +2,20 @@
 //!
 //! Each is one module, and one row of [`run`]. A sampler implements [`lagom_inference::chains::Sampler`].
 
+mod autologistic;
 mod clusters;
 mod correlation;
+mod factors;
 mod geostatistics;
 mod gradients;
 mod mcem;
 mod mesh;
 pub mod metropolis;
+mod network;
 mod points;
 pub mod random;
 mod stations;
+mod stick_factors;
 mod surface;
 mod survival;
 mod varying;
@@ -26,13 +30,17 @@ pub fn run(task: &str, spec: &Value, monitor: &Monitor) -> Result<Value> {
     };
     let spec = Reader::new(spec, "spec")?;
     match module {
+        "autologistic" => autologistic::run(task, &spec, monitor),
         "clusters" => clusters::run(task, &spec, monitor),
         "correlation" => correlation::run(task, &spec, monitor),
+        "factors" => factors::run(task, &spec, monitor),
         "geostatistics" => geostatistics::run(task, &spec, monitor),
         "mcem" => mcem::run(task, &spec, monitor),
         "mesh" => mesh::run(task, &spec, monitor),
+        "network" => network::run(task, &spec, monitor),
         "surface" => surface::run(task, &spec, monitor),
         "stations" => stations::run(task, &spec, monitor),
+        "stick_factors" => stick_factors::run(task, &spec, monitor),
         "points" => points::run(task, &spec, monitor),
         "gradients" => gradients::run(task, &spec, monitor),
         "varying" => varying::run(task, &spec, monitor),
