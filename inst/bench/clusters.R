@@ -2,16 +2,18 @@
 # latent Gaussian comparator on planted clusters.
 #
 #   Rscript inst/bench/clusters.R [data=folder] [parts=speed,accuracy] [counts=planted] [chains=2] [iter=1000]
-#                                 [warmup=500] [replicates=10]
+#                                 [warmup=500] [replicates=10] [areas=88] [years=21]
 #
 # Both samplers run the same chains on one thread, and are timed in CPU seconds with their warm-up. JAGS's compilation
 # is left out, and lagom's summaries are counted. `counts=observed` takes the real deaths. Without the data, the map is
-# a lattice of the same size.
+# a lattice of the same size. JAGS takes minutes to compile the whole model, and needs long chains to agree; few
+# `areas` and `years` show the agreement sooner.
 
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "common.R"))
 settings <- read_settings(
-  parts = c("speed", "accuracy"), counts = "planted", chains = 2, iter = 1000, warmup = 500, replicates = 10
+  parts = c("speed", "accuracy"), counts = "planted", chains = 2, iter = 1000, warmup = 500, replicates = 10,
+  areas = 88, years = 21
 )
 
 ohio <- if (length(settings$data)) {
@@ -22,7 +24,8 @@ ohio <- if (length(settings$data)) {
 } else {
   simulate_panel(88, 21, 40)
 }
-counts <- ohio$counts
+if (settings$areas < 88) ohio <- map_share(ohio, settings$areas / 88)
+counts <- ohio$counts[ohio$counts$year <= settings$years, ]
 
 # Uniform noise in every cell, and five clusters of different sizes, durations and heights.
 plant <- function() {
@@ -32,7 +35,8 @@ plant <- function() {
     height = c(2.5, 1.5, 1, 3.39, 2)
   )
   for (cluster in split(planted, planted$centre)) {
-    areas <- order(lagom:::graph_steps(lagom_graph(ohio$map), cluster$centre)$steps)[seq_len(cluster$size)]
+    centre <- min(cluster$centre, nrow(ohio$map))
+    areas <- order(lagom:::graph_steps(lagom_graph(ohio$map), centre)$steps)[seq_len(cluster$size)]
     risk <- risk + cluster$height * (counts$area %in% areas & counts$year %in% cluster$from:cluster$to)
   }
   pmin(risk, 4)
@@ -80,18 +84,20 @@ jags_model <- "model {
 
 # Rows by draws, and the CPU seconds that they took. The chains start as lagom's do.
 run_jags <- function(deaths, classes = 7L) {
+  areas <- max(counts$area)
+  years <- max(counts$year)
   links <- which(as.matrix(Matrix::triu(ohio$map)) != 0, arr.ind = TRUE)
   data <- list(
-    y = deaths, E = counts$expected, area = counts$area, year = counts$year, cells = nrow(counts), areas = 88,
-    years = 21, K = classes, edges = nrow(links), from = links[, 1L], to = links[, 2L],
+    y = deaths, E = counts$expected, area = counts$area, year = counts$year, cells = nrow(counts), areas = areas,
+    years = years, K = classes, edges = nrow(links), from = links[, 1L], to = links[, 2L],
     zero = matrix(0, nrow(links), classes), none = numeric(classes)
   )
   start <- function() {
     crude <- (deaths + 1) / (counts$expected + 1)
     theta <- stats::quantile(crude, c(sample(0.5 - cospi((2:classes - 1.5) / (classes - 1)) / 2), 0.5), names = FALSE)
     list(
-      theta = theta, z = max.col(-abs(outer(crude, theta, "-"))), kappa = matrix(stats::rnorm(88 * classes), 88),
-      gamma = matrix(stats::rnorm(21 * classes), 21), tau = rep(0.5, classes), s = rep(1, classes), phi = 1.5,
+      theta = theta, z = max.col(-abs(outer(crude, theta, "-"))), kappa = replicate(classes, stats::rnorm(areas)),
+      gamma = replicate(classes, stats::rnorm(years)), tau = rep(0.5, classes), s = rep(1, classes), phi = 1.5,
       p = rep(0.7, classes - 1), alpha = 1, a = 2, b = 2, .RNG.name = "base::Mersenne-Twister",
       .RNG.seed = sample(1e6, 1)
     )
@@ -127,7 +133,7 @@ if ("speed" %in% settings$parts) {
   rates <- table[startsWith(names(table), "per.second")]
   show_table("lagom over JAGS; the target is 20", rates[1L, ] / rates[2L, ])
   gaps <- (rowMeans(runs$lagom$risks) - rowMeans(runs$JAGS$risks)) / fit$summary.fitted.values$sd
-  cat(sprintf("\nThe mean risks differ by %.2f posterior sd (root mean square).\n", rms(gaps)))
+  cat(sprintf("\nThe mean risks differ by %.2f posterior sd (rms), or %.2f (median).\n", rms(gaps), median(abs(gaps))))
 }
 
 if ("accuracy" %in% settings$parts) {

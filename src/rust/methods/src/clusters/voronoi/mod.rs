@@ -80,7 +80,7 @@ impl Sampler for Counts {
     }
 
     fn sweep(&self, (tiling, shape): &mut Self::State, sweep: &mut Sweep) -> Result<()> {
-        tiling.walk(&self.space, (&self.prior(*shape), &self.totals), 4, sweep);
+        tiling.walk(&self.space, (&self.prior(*shape), &self.totals), 5, sweep);
         if let Setting::Free(low, high) = self.shape {
             let sums = tiling.gather(&self.totals, 2);
             let log_density = |log: f64| {

@@ -1,7 +1,7 @@
 //! A Voronoi partition of the areas, and its birth, death and relocation moves with the levels integrated out.
 //!
 //! The centres are `k` distinct places, with `k` uniform and all sets of one size equally likely. The prior then
-//! cancels the proposal of every move, which leaves the ratio of marginal likelihoods.
+//! cancels the proposal of a move of one centre, which leaves the ratio of marginal likelihoods.
 
 use lagom_inference::chains::{Stream, Sweep};
 use lagom_linalg::dense::axpy;
@@ -26,6 +26,21 @@ pub(super) struct Tiling {
     taken: Vec<bool>,
     /// For each area, the distance to its centre and that centre's place.
     nearest: Vec<(f64, usize)>,
+}
+
+/// The likelihood is brought in gradually over this many iterations of warm-up, so that tiles do not set too early.
+const ANNEALING: f64 = 60.0;
+
+#[derive(Default)]
+struct Proposal {
+    name: &'static str,
+    /// The places that lose their centre.
+    leaving: Vec<usize>,
+    arriving: Vec<Centre>,
+    /// Of the prior and the proposal.
+    log_ratio: f64,
+    /// The areas that would change tile, each with its new distance and place.
+    changes: Vec<(usize, (f64, usize))>,
 }
 
 impl Tiling {
@@ -70,42 +85,86 @@ impl Tiling {
         }
     }
 
-    /// The name of a move, and unless it is impossible the centre that leaves and the one that arrives.
-    fn propose(&self, space: &Space, rng: &mut Stream) -> (&'static str, Option<usize>, Option<Centre>) {
-        let (count, chosen) = (self.count(), rng.random_range(0..self.count()));
-        let (name, arriving) = match rng.random_range(0..6) {
-            0 | 1 => return ("birth", None, (count < space.most).then(|| self.vacancy(rng))),
-            2 | 3 => return ("death", (count > 1).then_some(chosen), None),
-            4 => ("move", (count < self.taken.len()).then(|| self.vacancy(rng))),
+    /// Fills in the next move, and returns whether it is possible.
+    fn propose(&self, space: &Space, sweep: &mut Sweep, out: &mut Proposal) -> bool {
+        let (count, rng) = (self.count(), &mut *sweep.rng);
+        let (chosen, vacant) = (self.centres[rng.random_range(0..count)].place, count < self.taken.len());
+        out.leaving.clear();
+        out.arriving.clear();
+        out.log_ratio = 0.0;
+        out.name = ["birth", "birth", "death", "death", "move", "shift", "group", "group"][rng.random_range(0..8)];
+        match out.name {
+            "birth" => out.arriving.extend(vacant.then(|| self.vacancy(rng))),
+            "death" => out.leaving.push(chosen),
+            "group" => self.toggle_group(space, rng, out),
+            "move" if vacant => {
+                out.leaving.push(chosen);
+                out.arriving.push(self.vacancy(rng));
+            }
             _ => {
                 // Only places that are among each other's nearest, so that the shift is symmetric.
-                let from = self.centres[chosen].place;
-                let to = space.nearby[from].get(rng.random_range(0..NEARBY)).copied();
-                let to = to.filter(|&to| !self.taken[to] && space.nearby[to].contains(&from));
-                ("shift", to.map(|place| Centre { place, rank: uniform(rng) }))
-            }
-        };
-        (name, arriving.and(Some(chosen)), arriving)
-    }
-
-    /// The areas that would change tile, each with its new centre.
-    fn changes(
-        &self,
-        space: &Space,
-        leaving: Option<usize>,
-        arriving: Option<Centre>,
-        out: &mut Vec<(usize, (f64, usize))>,
-    ) {
-        let gone = leaving.map_or(usize::MAX, |k| self.centres[k].place);
-        out.clear();
-        for (area, &own) in self.nearest.iter().enumerate() {
-            if own.1 == gone {
-                let others = self.centres.iter().copied().filter(|centre| centre.place != gone);
-                out.push((area, space.nearest(others.chain(arriving), area)));
-            } else if let Some(new) = arriving.map(|centre| space.distance(centre, area)).filter(|new| new.0 < own.0) {
-                out.push((area, new));
+                let to = space.nearby[chosen].get(rng.random_range(0..NEARBY)).copied();
+                if let Some(place) = to.filter(|&to| !self.taken[to] && space.nearby[to].contains(&chosen)) {
+                    out.leaving.push(chosen);
+                    out.arriving.push(Centre { place, rank: uniform(rng) });
+                }
             }
         }
+        let moves = !(out.leaving.is_empty() && out.arriving.is_empty());
+        if moves && (1..=space.most).contains(&(count + out.arriving.len() - out.leaving.len())) {
+            self.find_changes(space, out);
+            return true;
+        }
+        sweep.moves.count(out.name, false)
+    }
+
+    /// Switches the centres of a few neighbouring places on or off at once. A sharp edge needs a centre on each side of
+    /// it, and neither is accepted alone. The move is its own reverse, which leaves the ratio of priors.
+    fn toggle_group(&self, space: &Space, rng: &mut Stream, out: &mut Proposal) {
+        let (first, places, mut count) = (rng.random_range(0..self.taken.len()), self.taken.len(), self.count());
+        let mut others = [0; 3].map(|_| space.nearby[first].get(rng.random_range(0..NEARBY)).copied());
+        others[rng.random_range(1..=3)..].fill(None);
+        let distinct = (0..3).filter(|&k| !others[..k].contains(&others[k])).filter_map(|k| others[k]);
+        for place in distinct.chain([first]) {
+            if self.taken[place] {
+                out.leaving.push(place);
+                count -= 1;
+                out.log_ratio += ((places - count) as f64 / (count + 1) as f64).ln();
+            } else {
+                out.arriving.push(Centre { place, rank: uniform(rng) });
+                out.log_ratio -= ((places - count) as f64 / (count + 1) as f64).ln();
+                count += 1;
+            }
+        }
+    }
+
+    fn find_changes(&self, space: &Space, Proposal { leaving, arriving, changes, .. }: &mut Proposal) {
+        changes.clear();
+        for (area, &own) in self.nearest.iter().enumerate() {
+            if leaving.contains(&own.1) {
+                let staying = self.centres.iter().filter(|centre| !leaving.contains(&centre.place));
+                changes.push((area, space.nearest(staying.chain(&*arriving).copied(), area)));
+            } else {
+                let new = space.nearest(arriving.iter().copied(), area);
+                if new.0 < own.0 {
+                    changes.push((area, new));
+                }
+            }
+        }
+    }
+
+    /// Makes the move if it is accepted, given its `gain` in log likelihood.
+    fn decide(&mut self, proposal: &Proposal, gain: f64, sweep: &mut Sweep) -> bool {
+        let power = sweep.warming.map_or(1.0, |iteration| (iteration as f64 / ANNEALING).min(1.0).powi(3));
+        if !sweep.moves.count(proposal.name, accept(sweep.rng, power * gain + proposal.log_ratio)) {
+            return false;
+        }
+        proposal.changes.iter().for_each(|&(area, new)| self.nearest[area] = new);
+        proposal.leaving.iter().for_each(|&place| self.taken[place] = false);
+        self.centres.retain(|centre| self.taken[centre.place]);
+        proposal.arriving.iter().for_each(|centre| self.taken[centre.place] = true);
+        self.centres.extend(&proposal.arriving);
+        true
     }
 
     /// The place of each tile's centre.
@@ -116,16 +175,12 @@ impl Tiling {
     /// Moves for when every place has a level, used or not. `gain` is the change in log likelihood as an area goes
     /// from one place's tile to another's.
     pub fn walk_given_levels(&mut self, space: &Space, gain: &dyn Fn(usize, usize, usize) -> f64, sweep: &mut Sweep) {
-        let mut changes = Vec::new();
+        let mut proposal = Proposal::default();
         for _ in 0..(8 * space.areas).clamp(20, 1500) {
-            let (_, leaving, arriving) = self.propose(space, sweep.rng);
-            if leaving.is_some() || arriving.is_some() {
-                self.changes(space, leaving, arriving, &mut changes);
-                let total = changes.iter().map(|&(area, (_, to))| gain(area, self.nearest[area].1, to)).sum();
-                if sweep.moves.count("given levels", accept(sweep.rng, total)) {
-                    changes.iter().for_each(|&(area, new)| self.nearest[area] = new);
-                    self.replace(leaving, arriving);
-                }
+            if self.propose(space, sweep, &mut proposal) {
+                let changes = proposal.changes.iter();
+                let total = changes.map(|&(area, (_, to))| gain(area, self.nearest[area].1, to)).sum();
+                self.decide(&proposal, total, sweep);
             }
         }
     }
@@ -145,17 +200,14 @@ impl Tiling {
             marginal.add(own, 1.0, &mut totals);
         }
         let (mut current, mut new_totals) = (marginal.log_marginal(&totals), totals.clone());
-        let (mut changes, mut touched, mut new_sums) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut proposal, mut touched, mut new_sums) = (Proposal::default(), Vec::new(), Vec::new());
         for _ in 0..effort * space.areas.clamp(5, 250) {
-            let (name, leaving, arriving) = self.propose(space, sweep.rng);
-            if leaving.is_none() && arriving.is_none() {
-                sweep.moves.count(name, false);
+            if !self.propose(space, sweep, &mut proposal) {
                 continue;
             }
-            self.changes(space, leaving, arriving, &mut changes);
             touched.clear();
             new_sums.clear();
-            for &(area, (_, to)) in &changes {
+            for &(area, (_, to)) in &proposal.changes {
                 for (place, sign) in [(self.nearest[area].1, -1.0), (to, 1.0)] {
                     let at = touched.iter().position(|&other| other == place).unwrap_or_else(|| {
                         new_sums.extend_from_slice(&sums[place * width..][..width]);
@@ -171,25 +223,13 @@ impl Tiling {
                 marginal.add(new, 1.0, &mut new_totals);
             }
             let proposed = marginal.log_marginal(&new_totals);
-            if sweep.moves.count(name, accept(sweep.rng, proposed - current)) {
+            if self.decide(&proposal, proposed - current, sweep) {
                 for (&place, new) in touched.iter().zip(new_sums.chunks_exact(width)) {
                     sums[place * width..][..width].copy_from_slice(new);
                 }
                 std::mem::swap(&mut totals, &mut new_totals);
                 current = proposed;
-                changes.iter().for_each(|&(area, new)| self.nearest[area] = new);
-                self.replace(leaving, arriving);
             }
-        }
-    }
-
-    fn replace(&mut self, leaving: Option<usize>, arriving: Option<Centre>) {
-        if let Some(k) = leaving {
-            self.taken[self.centres.swap_remove(k).place] = false;
-        }
-        if let Some(centre) = arriving {
-            self.taken[centre.place] = true;
-            self.centres.push(centre);
         }
     }
 }
