@@ -9,14 +9,20 @@ fit_breslow <- function(study, plan) {
   term <- if (length(study$terms)) study$terms[[1L]]
   counted <- if (plan$method == "pairwise") paired_rows(study, term, plan) else TRUE
   risk <- risk_set_spec(study, counted)
-  plain <- engine("survival/penalised", c(risk$spec, list(theta = c(0, 0), start = numeric(ncol(study$x)), knot = risk$knot)))
+  plain <- engine(
+    "survival/penalised", c(risk$spec, list(theta = c(0, 0), start = numeric(ncol(study$x)), knot = risk$knot))
+  )
   effects <- max(risk$knot) + seq_len(ncol(study$x))
   check_bounded_effects(plain$covariance[effects, effects, drop = FALSE], study$x, plan)
   if (plan$method != "ppl" && length(risk$times) > most_dense_frailties) {
-    abort("limit", "This method takes at most 4000 distinct event times. Round them, or use `baseline = \"piecewise\"`.")
+    abort(
+      "limit", "This method takes at most 4000 distinct event times. Round them, or use `baseline = \"piecewise\"`."
+    )
   }
   fit <- switch(if (is.null(term)) "none" else plan$method,
-    none = c(penalised_estimate(plain, risk, 0L), list(converged = TRUE, fields = list(log.likelihood = plain$laplace))),
+    none = c(
+      penalised_estimate(plain, risk, 0L), list(converged = TRUE, fields = list(log.likelihood = plain$laplace))
+    ),
     pairwise = pairwise_frailty_fit(study, risk, term, plan, plain),
     penalised_frailty_fit(study, risk, term, plan, plain)
   )
@@ -172,11 +178,14 @@ breslow_result <- function(fit, risk, term, plan, end) {
   )
   methods <- c(ppl = "penalised partial likelihood", mcem = "Monte Carlo EM", pairwise = "pairwise likelihood")
   list(
-    law = law, point = point, covariance = covariance, moments = if (!is.null(term)) list(fit$moments * (point$spread[1L] > 0)),
+    law = law, point = point, covariance = covariance,
+    moments = if (!is.null(term)) list(fit$moments * (point$spread[1L] > 0)),
     diagnostics = list(
       method = if (is.null(term)) "partial likelihood" else methods[[plan$method]], converged = fit$converged,
       iterations = fit$iterations,
-      advice = paste0("Raise `control.fit$", if (plan$method == "mcem") "draws" else "iter", "`, or try another method.")
+      advice = paste0(
+        "Raise `control.fit$", if (plan$method == "mcem") "draws" else "iter", "`, or try another method."
+      )
     ),
     fields = c(fit$fields, list(cumulative.hazard = data.frame(time = risk$times, hazard = cumsum(fit$jumps))))
   )

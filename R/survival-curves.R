@@ -47,11 +47,7 @@ predict_curves <- function(fit, newdata, type, times, draws, quantiles, family =
 curve_times <- function(fit, k, times, type) {
   last <- max(fit$.request$cox$cutpoints %||% fit$.model$spec$families[[k]]$y, na.rm = TRUE)
   if (is.null(times)) return(last * seq(if (type == "hazard") 1L else 0L, 50L) / 50)
-  if (!is.numeric(times) || !length(times) || !all(is.finite(times) & (times > 0 | (times == 0 & type != "hazard")))) {
-    abort(
-      "argument", "`times` must hold finite numbers that are ", if (type == "hazard") "positive." else "not negative."
-    )
-  }
+  check_curve_times(times, type == "hazard")
   if (is_cox(fit) && any(times > last * (1 + 1e-12))) {
     abort(
       "argument", "The baseline hazard ends at ", format(last), ", but `times` reach ", format(max(times)),
@@ -59,6 +55,12 @@ curve_times <- function(fit, k, times, type) {
     )
   }
   as.double(times)
+}
+
+check_curve_times <- function(times, positive) {
+  if (!is.numeric(times) || !length(times) || !all(is.finite(times) & (times > 0 | (times == 0 & !positive)))) {
+    abort("argument", "`times` must hold finite numbers that are ", if (positive) "positive." else "not negative.")
+  }
 }
 
 # Both kinds of curves return their `rows`, and `of(j, hazard)`: the draws of row `j`'s hazard or cumulative hazard,

@@ -34,10 +34,14 @@ monte_carlo_frailty_fit <- function(start, risk, plan) {
   spec <- c(risk$spec, clusters$spec, list(draws = plan$fit$draws, seed = draw_seed()))
   x <- c(log(start$jumps), start$beta, pmax(start$theta, c(log(0.1), -Inf)))
   tolerance <- 10 / plan$fit$draws
-  search <- bounded_climb(jump_evaluator("monte_carlo", spec, plan), x, clusters$lower, clusters$upper, tolerance, plan$fit$iter)
+  search <- bounded_climb(
+    jump_evaluator("monte_carlo", spec, plan), x, clusters$lower, clusters$upper, tolerance, plan$fit$iter
+  )
   fit <- jump_estimate(search, risk, clusters)
   errors <- sqrt(rowSums(fit$influence(search$at$scores)^2))[-seq_len(max(risk$knot))]
-  sandwich <- stats::setNames(errors * c(rep(1, length(fit$beta)), exp(fit$theta)), c(colnames(risk$spec$x), "SD", "Range"))
+  sandwich <- stats::setNames(
+    errors * c(rep(1, length(fit$beta)), exp(fit$theta)), c(colnames(risk$spec$x), "SD", "Range")
+  )
   fields <- start$fields[c("submodels", "sensitivity")]
   fields$sandwich <- if (is.null(clusters$scales)) utils::head(sandwich, -1L) else sandwich
   c(fit, list(covariance = fit$influence(fit$summary), moments = search$at$moments, fields = fields))
@@ -64,8 +68,12 @@ pairwise_frailty_fit <- function(study, risk, term, plan, plain) {
   options <- plan$fit
   spec <- c(risk$spec, clusters$spec, options[intersect(c("nodes", "cutoff", "balanced"), names(options))])
   evaluate <- jump_evaluator("pairwise", spec, plan)
-  climb <- function(x, ...) bounded_climb(function(x) evaluate(x, ...), x, clusters$lower, clusters$upper, 1e-5, options$iter)
-  search <- climb_from_starts(clusters, function(theta) climb(c(log(plain$jumps), plain$mode, theta)), function(fit) fit$at$value)
+  climb <- function(x, ...) {
+    bounded_climb(function(x) evaluate(x, ...), x, clusters$lower, clusters$upper, 1e-5, options$iter)
+  }
+  search <- climb_from_starts(
+    clusters, function(theta) climb(c(log(plain$jumps), plain$mode, theta)), function(fit) fit$at$value
+  )
   nodes <- min(2L * options$nodes + 1L, 64L)
   finer <- climb(search$estimate, nodes = nodes)
   fit <- jump_estimate(search, risk, clusters)
@@ -87,7 +95,8 @@ censoring_draws <- function(study, risk, count) {
   if (as.double(count) * length(study$time) > 1e8) abort("limit", "Lower `control.fit$bootstrap` for so many rows.")
   steps <- risk_table(study$time, 1 - study$event)
   staying <- c(1, cumprod(1 - steps$hazard))
-  level <- staying[findInterval(study$time, steps$time, left.open = TRUE) + 1L] * stats::runif(count * length(study$time))
+  level <- staying[findInterval(study$time, steps$time, left.open = TRUE) + 1L]
+  level <- level * stats::runif(count * length(level))
   drawn <- c(steps$time, Inf)[findInterval(-level, -staying)]
   findInterval(ifelse(rep(study$event, count) == 1, drawn, study$time), risk$times) + 1L
 }

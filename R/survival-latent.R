@@ -12,7 +12,9 @@ fit_latent_frailties <- function(study, plan) {
   values <- t(matrix(draws, prod(dim(draws)[1:2])))
   sample <- latent_sample(values, study, bins, fit$nhyper, plan$baseline == "lognormal")
   run <- list(kept = rep(nrow(draws), ncol(draws)), iter = nrow(draws))
-  if (is_sampled(fit)) run[c("iter", "settings")] <- list(fit$diagnostics$iter, fit$diagnostics[c("chains", "warmup", "thin")])
+  if (is_sampled(fit)) {
+    run[c("iter", "settings")] <- list(fit$diagnostics$iter, fit$diagnostics[c("chains", "warmup", "thin")])
+  }
   result <- list(law = intervals$law, run = run, trace = sample, sample = sample)
   result$run$pointwise <- pointwise_summaries(study, intervals$law, sample)
   result$run$trace$deviance <- attr(result$run$pointwise, "deviance")
@@ -79,7 +81,9 @@ clustered_process <- function(term) {
   range <- term$prior$range$param %||% c(log(distance_scales(blocks)[["median"]] / 3), 1)
   definition <- function(cmd, theta) {
     factors <- function() {
-      lapply(term$blocks, function(block) chol(term$correlation(term$model, block, exp(theta[2L])) + diag(1e-6, nrow(block))))
+      lapply(
+        term$blocks, function(block) chol(term$correlation(term$model, block, exp(theta[2L])) + diag(1e-6, nrow(block)))
+      )
     }
     switch(cmd,
       graph = Matrix::bdiag(lapply(term$blocks, function(block) block + 1)),
@@ -94,7 +98,9 @@ clustered_process <- function(term) {
       numeric()
     )
   }
-  own <- c(frailty_spec(term), list(blocks = blocks, range = range, model = term$model, correlation = frailty_correlation))
+  own <- c(
+    frailty_spec(term), list(blocks = blocks, range = range, model = term$model, correlation = frailty_correlation)
+  )
   inla.rgeneric.define(definition, term = own)
 }
 
@@ -105,7 +111,9 @@ latent_sample <- function(values, study, bins, hypers, normal) {
   sample <- c(split_parameters(parts[[1L]], seq_len(bins)), list(spread = parts[[3L]]^-0.5, frailties = parts[-(1:3)]))
   sample$baseline <- rbind(sample$baseline, -log(parts[[2L]]) / 2)
   if (length(study$terms) && study$terms[[1L]]$model %in% point_frailties) {
-    sample[c("spread", "range")] <- list(exp(-parts[[3L]][1L, , drop = FALSE] / 2), exp(parts[[3L]][2L, , drop = FALSE]))
+    sample[c("spread", "range")] <- list(
+      exp(-parts[[3L]][1L, , drop = FALSE] / 2), exp(parts[[3L]][2L, , drop = FALSE])
+    )
   }
   sample
 }

@@ -13,7 +13,9 @@ law_values <- function(law, parameters, times, predictor) {
 }
 
 tree_values <- function(law, parameters, times, predictor) {
-  logs <- engine("survival/law", c(law, list(parameters = parameters, log.time = log(times), predictor = predictor)), 1L)
+  logs <- engine(
+    "survival/law", c(law, list(parameters = parameters, log.time = log(times), predictor = predictor)), 1L
+  )
   list(cumulative = -logs$log.survival, log.hazard = logs$log.density - logs$log.survival)
 }
 
@@ -43,7 +45,8 @@ discrete_values <- function(law, parameters, times, predictor) {
   cumulative <- 0 * times
   for (k in seq_len(nrow(parameters))) {
     passed <- which(times >= law$cutpoints[k + 1L])
-    cumulative[passed] <- cumulative[passed] + loss(parameters[k, (passed - 1L) %/% nrow(times) + 1L] + predictor[passed])
+    levels <- parameters[k, (passed - 1L) %/% nrow(times) + 1L]
+    cumulative[passed] <- cumulative[passed] + loss(levels + predictor[passed])
   }
   own <- parameters[cbind(interval_of(law, times), c(col(times)))] + predictor
   list(cumulative = cumulative, log.hazard = log(-expm1(-loss(own))))
@@ -68,7 +71,9 @@ study_values <- function(study, law, values, rows = seq_along(study$time)) {
   event <- study$event[rows] == 1 & time <= (law$end %||% Inf)
   exit <- at(time)
   # A discrete event survived only the intervals before its own.
-  if (law$kind == "discrete") exit$cumulative <- at(ifelse(event, law$cutpoints[interval_of(law, time)], time))$cumulative
+  if (law$kind == "discrete") {
+    exit$cumulative <- at(ifelse(event, law$cutpoints[interval_of(law, time)], time))$cumulative
+  }
   cumulative <- exit$cumulative - if (any(study$entry[rows] > 0)) at(study$entry[rows])$cumulative else 0
   list(cumulative = cumulative, log.likelihood = replace(exit$log.hazard, !event, 0) - cumulative)
 }

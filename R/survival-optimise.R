@@ -12,7 +12,9 @@ whitened_maximum <- function(evaluate, start, information) {
   slope <- function(u) drop(crossprod(root, at(u)$score))
   height <- at(0 * start)$value
   loss <- function(u) if (all(is.finite(c(at(u)$value, at(u)$score)))) height - at(u)$value - 1 else Inf
-  if (!is.finite(loss(0 * start))) abort("numerical", "The likelihood is not finite. Look for extreme times or offsets.")
+  if (!is.finite(loss(0 * start))) {
+    abort("numerical", "The likelihood is not finite. Look for extreme times or offsets.")
+  }
   search <- stats::nlminb(0 * start, loss, function(u) -slope(u), control = list(rel.tol = 1e-8, eval.max = 400L))
   u <- search$par
   curvature <- vapply(seq_along(u), function(j) {
@@ -35,7 +37,10 @@ whitened_maximum <- function(evaluate, start, information) {
 # A square root of the inverse. A direction without information gets a huge variance.
 inverse_root <- function(information, scaled = TRUE) {
   if (!all(is.finite(information))) {
-    abort("numerical", "The likelihood has no finite curvature. The data may have too few distinct event times.")
+    abort(
+      "numerical", "The likelihood has no finite curvature. There may be too few events for the parameters, or a ",
+      "covariate may be far from zero: set `control.hazard$centre = TRUE`."
+    )
   }
   scale <- if (scaled) sqrt(pmax(abs(diag(information)), 1e-200)) else rep(1, nrow(information))
   parts <- eigen(information / outer(scale, scale), symmetric = TRUE)

@@ -17,7 +17,7 @@ survival_plan <- function(terms, model, baseline, method) {
     abort("unsupported", "The baseline \"", baseline, "\" takes `model` ", enumerate(models, quote = TRUE), " only.")
   }
   routes <- survival_routes(baseline, kinds)
-  if (is.null(routes)) {
+  if (!length(routes)) {
     able <- Filter(function(other) length(survival_routes(other, kinds)), names(baseline_models))
     abort(
       "unsupported", "The baseline \"", baseline, "\" cannot take the frailties ", enumerate(kinds, quote = TRUE), ". ",
@@ -34,18 +34,16 @@ survival_plan <- function(terms, model, baseline, method) {
 # The fitter of each method that can take these frailties, the default first.
 survival_routes <- function(baseline, kinds) {
   all_of <- function(...) all(kinds %in% c(...))
-  single <- length(kinds) <= 1L
-  if (baseline %in% c("polya-tree", "loglogistic", "weibull")) {
-    parametric <- baseline != "polya-tree" && all_of()
-    return(if (single && all_of("iid", "car")) c(mcmc = "tree", if (parametric) c(ml = "parametric")))
-  }
+  one_of <- function(...) all(all_of(...), length(kinds) <= 1L)
   if (baseline == "breslow") {
-    more <- if (length(kinds)) c(mcem = "cox", pairwise = "cox")
-    return(if (single && all_of("iid", point_frailties)) c(ppl = "cox", more))
+    return(c(ppl = "cox", mcem = "cox", pairwise = "cox")[one_of("iid", point_frailties) & c(TRUE, rep(!all_of(), 2L))])
+  }
+  if (baseline %in% c("polya-tree", "loglogistic", "weibull")) {
+    return(c(mcmc = "tree", ml = "parametric")[c(one_of("iid", "car"), baseline != "polya-tree" & all_of())])
   }
   if (baseline == "piecewise" && all_of("gamma")) return(c(mcmc = "gibbs", em = "marginal", ml = "marginal"))
-  latent <- c(laplace = "latent", mcmc = "latent")
-  if (all_of("iid")) c(latent, ml = "marginal") else if (single && !all_of("gamma")) latent
+  latent <- all_of("iid") | one_of("car", point_frailties)
+  c(laplace = "latent", mcmc = "latent", ml = "marginal")[c(latent, latent, all_of("iid"))]
 }
 
 survival_controls <- function(plan, study, hazard, fixed, mcmc, fit) {

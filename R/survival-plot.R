@@ -96,7 +96,9 @@ survival_difference_map <- function(fit, newdata = NULL, time = NULL, map = NULL
   }
   if (!is.null(study$terms[[k]]$points)) abort("unsupported", "This map needs frailties of areas, not of points.")
   size <- study$terms[[k]]$size
-  profiles <- read_profiles(replace(study, "terms", list(list())), newdata[rep(1:2, each = size), , drop = FALSE], "newdata")
+  profiles <- read_profiles(
+    replace(study, "terms", list(list())), newdata[rep(1:2, each = size), , drop = FALSE], "newdata"
+  )
   profiles$levels <- lapply(seq_along(study$terms), function(j) {
     frailty_levels(study$terms[[j]], rep(if (j == k) seq_len(size) else rep(NA, size), 2L))
   })
@@ -128,7 +130,10 @@ event_histogram <- function(fit) {
   predictor <- profile_predictors(fit, c(model$point, list(plug_in = TRUE)), profiles)(rep(rows, each = length(times)))
   values <- law_values(model$law, model$point$baseline, times, predictor)
   new_chart(list(
-    marks("", "bar", "Kaplan-Meier", breaks[-1L] - breaks[2L] / 2, lower = 0, upper = masses / breaks[2L], width = breaks[2L]),
+    marks(
+      "", "bar", "Kaplan-Meier", breaks[-1L] - breaks[2L] / 2, lower = 0, upper = masses / breaks[2L],
+      width = breaks[2L]
+    ),
     marks("", "line", "Fitted", times, rowMeans(matrix(exp(values$log.hazard - values$cumulative), length(times))))
   ), "Time", "Density")
 }

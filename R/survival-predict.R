@@ -86,9 +86,7 @@ prediction_times <- function(model, type, times) {
   }
   positive <- type %in% c("hazard", "density", "hazard.ratio")
   if (is.null(times)) return(min(max(model$study$time), law$end) * (seq(positive, 50L) / 50))
-  if (!is.numeric(times) || !length(times) || !all(is.finite(times) & (times > 0 | (times == 0 & !positive)))) {
-    abort("argument", "`times` must hold finite numbers that are ", if (positive) "positive." else "not negative.")
-  }
+  check_curve_times(times, positive)
   if (max(times) > (law$end %||% Inf) * (1 + 1e-12)) {
     abort("argument", "The baseline ends at ", format(law$end), ", but `times` reach ", format(max(times)), ".")
   }
@@ -108,7 +106,9 @@ profile_curves <- function(fit, values, profiles, count, type, times, reduce) {
   predictors <- profile_predictors(fit, values, profiles)
   size <- max(2e5 %/% (length(times) * ncol(values$baseline)), 1L)
   do.call(rbind, lapply(unname(split(seq_len(count), (seq_len(count) - 1L) %/% size)), function(rows) {
-    if (type == "median") return(reduce(median_times(model$law, values$baseline, predictors(rows), range(model$study$time))))
+    if (type == "median") {
+      return(reduce(median_times(model$law, values$baseline, predictors(rows), range(model$study$time))))
+    }
     at <- function(rows) law_values(model$law, values$baseline, times, predictors(rep(rows, each = length(times))))
     own <- at(rows)
     other <- function() at(pmin(count + rows, nrow(profiles$x)))
@@ -141,7 +141,9 @@ residuals.lagom_survival <- function(object, type = "cox.snell", ...) {
 #' @export
 logLik.lagom_survival <- function(object, ...) {
   check_no_dots("logLik()", ...)
-  value <- object$log.likelihood %||% abort("unsupported", "Only \"ml\", \"em\" and \"ppl\" give a maximised likelihood.")
+  value <- object$log.likelihood %||% abort(
+    "unsupported", "Only \"ml\", \"em\" and \"ppl\" give a maximised likelihood."
+  )
   model <- object$.survival
   free <- c("fixed", "spread", "range", if (model$law$kind != "breslow") "baseline")
   structure(value, df = length(unlist(model$point[free])), nobs = length(model$study$time), class = "logLik")

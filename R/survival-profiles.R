@@ -14,11 +14,15 @@ read_profiles <- function(study, newdata, argument) {
   if (!all(colnames(study$x) %in% colnames(x$x))) {
     abort("data", "The covariates of `", argument, "` must be of the same types as in the fit.")
   }
-  column <- function(code) check_rows(evaluate_column(code, context$data, context$env, argument), index_name(code), nrow(newdata))
+  column <- function(code) {
+    check_rows(evaluate_column(code, context$data, context$env, argument), index_name(code), nrow(newdata))
+  }
   list(
     x = sweep(x$x[, colnames(study$x), drop = FALSE], 2L, study$centre),
     offset = rep_len(x$offset, nrow(newdata)) - study$level,
-    levels = lapply(study$terms, function(term) (if (is.null(term$points)) new_groups else new_frailty_sites)(term, column))
+    levels = lapply(study$terms, function(term) {
+      if (is.null(term$points)) new_groups(term, column) else new_frailty_sites(term, column)
+    })
   )
 }
 
@@ -67,7 +71,8 @@ survival_draws <- function(fit, count = NULL) {
   point <- model$point
   scale <- sqrt(pmax(diag(model$covariance), 1e-300))
   parts <- eigen(model$covariance / outer(scale, scale), symmetric = TRUE)
-  shifts <- scale * parts$vectors %*% (sqrt(pmax(parts$values, 0)) * matrix(stats::rnorm(length(scale) * count), ncol = count))
+  noise <- matrix(stats::rnorm(length(scale) * count), ncol = count)
+  shifts <- scale * parts$vectors %*% (sqrt(pmax(parts$values, 0)) * noise)
   own <- seq_along(point$baseline)
   # An increment rests on few events, and is nearer to a gamma variable than to a log-normal one.
   if (model$law$kind == "breslow") shifts[own, ] <- 3 * log(pmax(1 - scale[own]^2 / 9 + shifts[own, ] / 3, 1e-3))

@@ -59,14 +59,18 @@ sampled_survival_fields <- function(result, study) {
     summary.baseline = draw_fields(result$trace$baseline, baseline_labels(result$law))$summary,
     summary.random = Map(frailty_table, study$terms, lapply(random, `[[`, "summary")),
     marginals.random = stats::setNames(lapply(random, `[[`, "marginals"), vapply(study$terms, `[[`, "", "name")),
-    lpml = sum(fields$cpo$log.cpo, na.rm = TRUE), .survival = list(sample = thin_frailty_draws(sample, 2000L), point = point)
+    lpml = sum(fields$cpo$log.cpo, na.rm = TRUE),
+    .survival = list(sample = thin_frailty_draws(sample, 2000L), point = point)
   ))
 }
 
 # At most `count` evenly spaced draws.
 thin_frailty_draws <- function(sample, count) {
   total <- ncol(sample$baseline)
-  rapply(sample, function(x) x[, round(seq(1, total, length.out = min(count, total))), drop = FALSE], "matrix", how = "replace")
+  rapply(
+    sample, function(x) x[, round(seq(1, total, length.out = min(count, total))), drop = FALSE], "matrix",
+    how = "replace"
+  )
 }
 
 frailty_table <- function(term, summary) {
@@ -113,7 +117,9 @@ estimated_survival_fields <- function(result, study) {
 # Fits with these lists of `terms`, the fullest last. One with a variance fewer is tested against it.
 submodel_table <- function(study, terms, points, heights) {
   if (length(terms) < 2L) return(NULL)
-  describe <- function(own) paste(vapply(own, function(term) paste0(term$name, " (", term$model, ")"), ""), collapse = " + ")
+  describe <- function(own) {
+    paste(vapply(own, function(term) paste0(term$name, " (", term$model, ")"), ""), collapse = " + ")
+  }
   hypers <- Map(function(point, own) unlist(frailty_hyperparameters(point, own)), points, terms)
   full <- names(hypers[[length(hypers)]])
   statistic <- pmax(2 * (heights[length(heights)] - heights), 0)
@@ -129,7 +135,9 @@ submodel_table <- function(study, terms, points, heights) {
 
 # Medians, if there are draws. For a discrete baseline the correlations are those of the latent times.
 frailty_dependence <- function(values, terms, plan) {
-  if (identical(plan$kinds, "gamma")) return(c(`Kendall's tau` = stats::median(values$spread^2 / (values$spread^2 + 2))))
+  if (identical(plan$kinds, "gamma")) {
+    return(c(`Kendall's tau` = stats::median(values$spread^2 / (values$spread^2 + 2))))
+  }
   if (!length(terms) || !all(plan$kinds == "iid") || !plan$baseline %in% c("discrete", "lognormal")) return(NULL)
   noise <- if (plan$baseline == "lognormal") exp(2 * values$baseline[2L, ]) else pi^2 / if (plan$model == "po") 3 else 6
   shared <- function(k) colSums(values$spread[k:length(terms), , drop = FALSE]^2)
@@ -158,7 +166,8 @@ survival_heading <- function(formula, study, plan) {
   frailties <- vapply(study$terms, function(term) paste0(term$size, " ", term$model, " frailties for ", term$name), "")
   left <- study$total - length(study$time)
   c(
-    paste0(models[[plan$model]], " model with a ", plan$baseline, " baseline"), paste("Formula:", abbreviate_code(formula, 200L)),
+    paste0(models[[plan$model]], " model with a ", plan$baseline, " baseline"),
+    paste("Formula:", abbreviate_code(formula, 200L)),
     paste(collapse = "; ", c(
       paste(length(study$time), "rows with", sum(study$event), "events"), frailties,
       if (left) paste(left, "more rows without time at risk")

@@ -41,6 +41,20 @@ check_survival_design <- function(x) {
   }
 }
 
+# For baselines with a density. Without `cells`, the data must give it a shape; a tree's cells can chase heavy ties.
+check_tied_events <- function(study, cells = NULL) {
+  distinct <- length(unique(study$time[study$event == 1]))
+  if (is.null(cells) && distinct < 2L) {
+    abort("improper", "All events are at one time, so the baseline has no shape. Use `baseline = \"discrete\"`.")
+  }
+  if (isTRUE(distinct <= cells) && sum(study$event) > 3 * distinct) {
+    warn(
+      "data", "The events fall on only ", distinct, " times, and the tree's ", cells, " cells may fit the gaps ",
+      "between them. For grouped times, use `baseline = \"discrete\"`."
+    )
+  }
+}
+
 centre_study <- function(study, centre) {
   x <- study$x
   continuous <- vapply(seq_len(ncol(x)), function(j) centre && length(unique(x[, j])) > 2L, NA)
@@ -70,7 +84,7 @@ study_cutpoints <- function(study, plan) {
 given_cutpoints <- function(options, last) {
   cuts <- options$cutpoints
   if (!is.null(options$n.intervals)) abort("argument", "Give `control.hazard` `cutpoints` or `n.intervals`, not both.")
-  if (!is.numeric(cuts) || length(cuts) > 500L || !all(is.finite(cuts) & cuts >= 0) || is.unsorted(cuts, strictly = TRUE)) {
+  if (!is.numeric(cuts) || !all(length(cuts) <= 500L, is.finite(cuts) & cuts >= 0) || any(diff(cuts) <= 0)) {
     abort("argument", "`control.hazard$cutpoints` must be up to 500 finite numbers that increase and are not negative.")
   }
   unique(c(0, cuts, if (all(cuts < last)) last))
@@ -79,6 +93,7 @@ given_cutpoints <- function(options, last) {
 # The `law` of a baseline that has a level for each interval, and its `rows`: one for each subject and interval.
 interval_rows <- function(study, plan) {
   if (plan$baseline == "lognormal") {
+    check_tied_events(study)
     pieces <- study_pieces(study)
     rows <- list(
       subject = pieces$row, bin = rep(1L, length(pieces$row)), y = pieces$status, offset = pieces$log.time,

@@ -125,12 +125,13 @@ frailty_priors <- function(term) {
 }
 
 check_frailty_prior <- function(given, name, label) {
-  shaped <- is.list(given) && setequal(names(given), c("prior", "param")) && is_one_text(given$prior)
-  shaped <- shaped && is.numeric(given$param) && length(given$param) == 2L && all(is.finite(given$param))
-  proper <- shaped && given$param[2L] > 0 && switch(paste(name, given$prior),
-    `prec loggamma` = given$param[1L] > 0, `prec pc.prec` = given$param[1L] > 0 && given$param[2L] < 1,
-    `range normal` = TRUE, FALSE
-  )
+  param <- if (is.list(given) && setequal(names(given), c("prior", "param"))) given$param
+  proper <- is.numeric(param) && isTRUE(all(
+    length(param) == 2L, is.finite(param), param[2L] > 0,
+    switch(paste(name, toString(given$prior)),
+      `prec loggamma` = param[1L] > 0, `prec pc.prec` = param[1L] > 0 & param[2L] < 1, `range normal` = TRUE, FALSE
+    )
+  ))
   if (proper) return(given)
   abort(
     "argument", "In ", label, ": `hyper$", name, "` must be a proper prior, or the posterior would be improper. Give ",
@@ -161,6 +162,8 @@ frailty_ridges <- function(x, term, level, effects, piece = seq_len(term$size)) 
     own <- means - ifelse(tied, stats::ave(means, piece), shift)
     c(replace(-(mean(x[, j]) + shift) * level, effects[j], 1), -own) / stats::sd(centred)
   })
-  ridges <- matrix(as.double(c(unlist(ridges), if (!any(tied)) c(level, rep(-1, term$size)))), length(level) + term$size)
+  ridges <- matrix(
+    as.double(c(unlist(ridges), if (!any(tied)) c(level, rep(-1, term$size)))), length(level) + term$size
+  )
   list(parameters = ridges[seq_along(level), ], frailties = ridges[-seq_along(level), ])
 }

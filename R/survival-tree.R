@@ -5,7 +5,9 @@
 # A Bayesian fit has `sample` and the chains' `trace`; any other has the `point` estimate and a `covariance`.
 
 tree_law <- function(plan) {
-  list(kind = "tree", model = plan$model, family = plan$hazard$family %||% plan$baseline, depth = plan$hazard$depth %||% 0L)
+  list(
+    kind = "tree", model = plan$model, family = plan$hazard$family %||% plan$baseline, depth = plan$hazard$depth %||% 0L
+  )
 }
 
 # The mode without frailties, of `eta`, `alpha` and the coefficients.
@@ -14,9 +16,7 @@ parametric_mode <- function(study, plan) {
   x <- study$x[pieces$row, , drop = FALSE]
   priors <- survival_priors(plan, 2L)
   logs <- log(study$time) + if (plan$model == "aft") study$offset else 0
-  if (length(unique(study$time[study$event == 1])) < 2L && priors$prec[2L] == 0) {
-    abort("improper", "All events are at one time, so the baseline has no shape. Use `baseline = \"discrete\"`.")
-  }
+  if (priors$prec[2L] == 0) check_tied_events(study)
   evaluate <- function(theta) {
     if (theta[2L] <= 0) return(list(value = -Inf, score = 0 * theta))
     rows <- parametric_scores(tree_law(plan), theta, pieces, x, study$offset[pieces$row])
@@ -71,6 +71,7 @@ fit_polya_tree <- function(study, plan) {
   iter <- if (length(study$terms)) 2500L else 1600L
   settings <- sampler_settings(plan$mcmc, iter = iter, warmup = if (law$depth) 800L else 500L)
   mode <- parametric_mode(study, plan)
+  if (law$depth) check_tied_events(study, 2^law$depth)
   pieces <- study_pieces(study)
   concentration <- plan$hazard$concentration %||% c(1, 1)
   levels <- floor(log2(seq_len(max(2^law$depth - 2, 0)) + 1)) + 1

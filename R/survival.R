@@ -73,7 +73,8 @@
 #' * `"pairwise"` maximises the sum of the log likelihoods of the pairs of rows within clusters, and cannot take late
 #'   entries. In `control.fit`, `nodes` (7) is the size of its quadrature, `cutoff` leaves out pairs that are further
 #'   apart, `balanced = TRUE` stops large clusters from dominating, and `bootstrap` (100) is the number of simulated
-#'   data sets behind its standard errors. It and `"mcem"` take at most 4,000 distinct event times.
+#'   data sets behind its standard errors. It estimates the frailties' standard deviation much less precisely than the
+#'   other two, and often as zero. It and `"mcem"` take at most 4,000 distinct event times.
 #'
 #' For the last three, `control.fit$range` gives starting ranges, of which the best fit is kept, and `control.fit$iter`
 #' the most iterations. With few clusters the range is poorly determined, and its standard error is a rough guide.

@@ -1,13 +1,16 @@
 # The speed and the slow checks of lagom_survival(). Run from the package's root:
 #
 #   Rscript inst/bench/survival.R [checks=jags,scaling,calibration,iowa,spatial,laplace,immunization]
-#     [subjects=1000,10000,100000] [sweeps=200] [iter=2000] [replicates=200] [threads=1]
+#     [subjects=1000,10000,100000] [sweeps=200] [iter=2000] [replicates=200]
+#     [methods=ppl,mcem,pairwise] [design=5x9] [threads=1]
 
+# nolint start: object_usage_linter.
 source("inst/bench/common.R")
 source("tests/testthat/helper-frailty.R")
 settings <- read_settings(
   checks = c("jags", "scaling", "calibration", "iowa", "spatial", "laplace", "immunization"),
-  subjects = c(1e3, 1e4, 1e5), sweeps = 200, iter = 2000, replicates = 200, threads = 1
+  subjects = c(1e3, 1e4, 1e5), sweeps = 200, iter = 2000, replicates = 200,
+  methods = c("ppl", "mcem", "pairwise"), design = "5x9", threads = 1
 )
 inla.setOption(num.threads = settings$threads)
 
@@ -67,7 +70,9 @@ check_jags <- function() {
     )$.survival$sample
     t(rbind(sample$fixed, sample$baseline, sample$spread^2))
   })
-  rates <- lapply(list(lagom = ours, JAGS = peer), function(run) apply(run$value, 2L, posterior::ess_bulk) / run$seconds)
+  rates <- lapply(
+    list(lagom = ours, JAGS = peer), function(run) apply(run$value, 2L, posterior::ess_bulk) / run$seconds
+  )
   show_table("Nested gamma frailties, 1,000 children: posterior means and effective draws per second", data.frame(
     parameter = colnames(peer$value), mean.lagom = colMeans(ours$value), mean.JAGS = colMeans(peer$value), rates,
     ratio = rates$lagom / rates$JAGS
@@ -77,20 +82,24 @@ check_jags <- function() {
 
 check_scaling <- function() {
   chain <- list(chains = 1, iter = settings$sweeps / 2, warmup = settings$sweeps / 2)
-  rows <- lapply(settings$subjects, function(n) {
+  rows <- lapply(c(400, settings$subjects), function(n) {
     d <- simulate_children(n)
     ring <- data.frame(from = unique(d$community), to = c(2:max(d$community), 1))
     areal <- inla.surv(time, died) ~ x1 + x2 + f(community, model = "car")
     data.frame(
-      subjects = n, gibbs = timed(lagom_survival(nested_formula(), d, control.hazard = cuts, control.mcmc = chain))$seconds,
+      subjects = n,
+      gibbs = timed(lagom_survival(nested_formula(), d, control.hazard = cuts, control.mcmc = chain))$seconds,
       em = timed(lagom_survival(nested_formula(), d, method = "em", control.hazard = cuts))$seconds,
       tree = timed(lagom_survival(areal, d, graph = ring, control.mcmc = chain))$seconds
     )
   })
-  table <- do.call(rbind, rows)
+  # The first size only loads the code.
+  table <- do.call(rbind, rows[-1L])
   show_table(paste("Seconds for a whole fit; the samplers make", settings$sweeps, "sweeps"), table)
   powers <- stats::coef(stats::lm(log(as.matrix(table[-1L])) ~ log(table$subjects)))[2L, ]
-  cat("Time grows as subjects to the power", toString(sprintf("%.2f (%s)", powers, names(powers))), "(target: about 1)\n")
+  cat(
+    "Time grows as subjects to the power", toString(sprintf("%.2f (%s)", powers, names(powers))), "(target: about 1)\n"
+  )
 }
 
 check_calibration <- function() {
@@ -102,7 +111,9 @@ check_calibration <- function() {
   scores <- vapply(c(trees, gamma = gamma_calibration), function(one) {
     calibration_score(replicate(settings$replicates, one()))
   }, 0)
-  show_table("Calibration: the largest of about 12 z-scores (target: below 3.3)", data.frame(sampler = names(scores), scores))
+  show_table(
+    "Calibration: the largest of about 12 z-scores (target: below 3.3)", data.frame(sampler = names(scores), scores)
+  )
 }
 
 # The design and effects of Zhao, Hanson and Carlin (2009), with a bimodal baseline.
@@ -142,16 +153,22 @@ check_iowa <- function() {
 
 at_points <- inla.surv(time, died) ~ x + f(cbind(east, north), model = "exponential", replicate = cell)
 
-# Phan (2018), five clusters of 9 x 9 with half censored: the bias and SD of beta, sigma and the range over 10.
+# Phan (2018), with half of the times censored: the bias and SD of beta and sigma, and the bias of the range over 10.
+# A design is the number of clusters and the side of their grids.
 published <- rbind(
-  ppl = c(0.001, 0.136, -0.002, 0.169, 0.024), mcem = c(0.010, 0.143, 0.004, 0.194, 0.060),
-  pairwise = c(-0.009, 0.138, -0.096, 0.121, -0.061)
+  `3x7 ppl` = c(0.012, 0.232, 0.001, 0.258, -0.088), `3x7 mcem` = c(0.006, 0.230, -0.074, 0.243, 1.243),
+  `3x7 pairwise` = c(-0.012, 0.227, -0.194, 0.137, -0.289), `3x9 mcem` = c(0.021, 0.182, -0.022, 0.223, 0.150),
+  `3x9 pairwise` = c(-0.008, 0.173, -0.145, 0.129, -0.231), `5x7 mcem` = c(0.013, 0.250, -0.035, 0.215, 0.450),
+  `5x7 pairwise` = c(-0.006, 0.183, -0.134, 0.138, NA), `5x9 ppl` = c(0.001, 0.136, -0.002, 0.169, 0.024),
+  `5x9 mcem` = c(0.010, 0.143, 0.004, 0.194, 0.060), `5x9 pairwise` = c(-0.009, 0.138, -0.096, 0.121, -0.061)
 )
 
 check_spatial <- function() {
   set.seed(1)
-  samples <- replicate(settings$replicates, clustered_times(5L, 9L), FALSE)
-  rows <- lapply(rownames(published), function(method) {
+  design <- as.integer(strsplit(settings$design, "x")[[1L]])
+  samples <- replicate(settings$replicates, clustered_times(design[1L], design[2L]), FALSE)
+  rows <- lapply(settings$methods, function(method) {
+    case <- paste(settings$design, method)
     options <- c(list(range = 7), if (method == "pairwise") list(bootstrap = 40))
     runs <- lapply(samples, function(d) timed(lagom_survival(at_points, d, method = method, control.fit = options)))
     tables <- lapply(runs, function(run) as.matrix(rbind(run$value$summary.fixed, run$value$summary.hyperpar)))
@@ -163,8 +180,8 @@ check_spatial <- function() {
       rbind(c(
         beta.bias = mean(errors[1L, ]), beta.sd = stats::sd(errors[1L, ]), sigma.bias = mean(errors[2L, ]),
         sigma.sd = stats::sd(errors[2L, ]), range.bias = stats::median(errors[3L, ], na.rm = TRUE) / 10
-      ), published[method, ]),
-      coverage = c(toString(round(100 * rowMeans(covered))), if (method == "mcem") "90, 67, 70" else ""),
+      ), published[match(case, rownames(published)), ]),
+      coverage = c(toString(round(100 * rowMeans(covered))), if (case == "5x9 mcem") "90, 67, 70" else ""),
       converged = c(mean(vapply(runs, function(run) run$value$ok, NA)), NA),
       seconds = c(mean(vapply(runs, `[[`, 0, "seconds")), NA)
     )
@@ -189,7 +206,9 @@ check_immunization <- function() {
   d <- utils::read.csv(file.path(settings$data, "guatemala-immunization", "immunization.csv"))
   formula <- inla.surv(rep(1, nrow(d)), immun == "Y") ~ kid2p + rural + pcInd81 + mom25p + factor(ord) + ethn + momEd +
     husEd + momWork + f(comm) + f(mom)
-  fits <- lapply(c(ml = "ml", laplace = "laplace"), function(method) lagom_survival(formula, d, "po", "discrete", method))
+  fits <- lapply(
+    c(ml = "ml", laplace = "laplace"), function(method) lagom_survival(formula, d, "po", "discrete", method)
+  )
   medians <- function(fit) c(fit$summary.fixed$`0.5quant`[1:3], fit$summary.hyperpar$`0.5quant`)
   show_table("Three-level logit", data.frame(
     parameter = c("kid2p", "rural", "pcInd81", "family SD", "community SD"),
@@ -199,3 +218,4 @@ check_immunization <- function() {
 }
 
 for (check in settings$checks) get(paste0("check_", check))()
+# nolint end

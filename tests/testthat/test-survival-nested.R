@@ -12,7 +12,9 @@ test_that("without frailties, the interval baselines are generalised linear mode
   rows <- inla.coxph(inla.surv(time, died) ~ x, d, cuts)$data
   for (link in c("log", "cloglog", "logit")) {
     family <- if (link == "log") stats::poisson() else stats::binomial(link)
-    peer <- stats::glm(y..coxph ~ 0 + factor(baseline.hazard) + x, family, rows, offset = log(E..coxph) * (link == "log"))
+    peer <- stats::glm(
+      y..coxph ~ 0 + factor(baseline.hazard) + x, family, rows, offset = log(E..coxph) * (link == "log")
+    )
     fit <- lagom_survival(
       inla.surv(time, died) ~ x, d, if (link == "logit") "po" else "ph", if (link == "log") "piecewise" else "discrete",
       "ml", control.hazard = cuts
@@ -36,7 +38,8 @@ test_that("nested gamma frailties have the likelihood of their integrals", {
   rates <- exp(fit$summary.baseline$mean + coef(fit) * d$x)
   community <- function(rows, moment = function(b) 1) {
     sums <- rowsum(cbind(d$died, rates * d$time)[rows, ], d$family[rows])
-    given <- function(b) prod(stats::dnbinom(sums[, 1L], precisions[1L], mu = b * sums[, 2L]) * factorial(sums[, 1L]) / sums[, 2L]^sums[, 1L])
+    constants <- factorial(sums[, 1L]) / sums[, 2L]^sums[, 1L]
+    given <- function(b) prod(stats::dnbinom(sums[, 1L], precisions[1L], mu = b * sums[, 2L]) * constants)
     integrand <- function(b) moment(b) * vapply(b, given, 0) * stats::dgamma(b, precisions[2L], precisions[2L])
     stats::integrate(integrand, 0, 30, rel.tol = 1e-9, abs.tol = 0)$value
   }
@@ -72,7 +75,9 @@ test_that("gamma frailties agree with the survival package and with known fits",
   # With a cut at every event, the piecewise model is nearly Cox's.
   d <- nested_trial()
   peer <- survival::coxph(survival::Surv(time, died) ~ x + survival::frailty(family, eps = 1e-8), d)
-  fit <- lagom_survival(inla.surv(time, died) ~ x + f(family, model = "gamma"), d, method = "em", control.hazard = list(n.intervals = 40))
+  fit <- lagom_survival(
+    inla.surv(time, died) ~ x + f(family, model = "gamma"), d, method = "em", control.hazard = list(n.intervals = 40)
+  )
   expect_near(c(coef(fit), fit$summary.hyperpar$mean), c(coef(peer)[1L], peer$history[[1L]]$theta), 0.03)
   expect_equal(fit$dependence[[1L]], fit$summary.hyperpar$mean / (fit$summary.hyperpar$mean + 2))
 })
@@ -105,7 +110,9 @@ test_that("the three-level Gaussian and logit models agree with other packages",
   skip_if_not_installed("lme4")
   fit <- lagom_survival(inla.surv(ceiling(time / 2), died) ~ x + f(family), d, "po", "discrete", "ml")
   peer <- lme4::glmer(died ~ x + (1 | family), d, stats::binomial(), nAGQ = 20L)
-  expect_near(c(coef(fit), fit$summary.hyperpar$mean, fit$log.likelihood), c(peer@beta[2L], peer@theta, logLik(peer)), 2e-3)
+  expect_near(
+    c(coef(fit), fit$summary.hyperpar$mean, fit$log.likelihood), c(peer@beta[2L], peer@theta, logLik(peer)), 2e-3
+  )
 })
 
 test_that("CAR frailties with a piecewise baseline are those of the Cox family", {
@@ -128,7 +135,9 @@ test_that("the quadrature's scores are its derivatives", {
   formula <- inla.surv(time, died, truncation = from) ~ x + f(village) + f(family)
   study <- lagom:::read_study(formula, d, NULL, "error")
   for (baseline in c("piecewise", "discrete", "lognormal")) {
-    plan <- list(baseline = baseline, model = "ph", hazard = list(cutpoints = 0.5), fit = list(nodes = 20L), threads = 1L)
+    plan <- list(
+      baseline = baseline, model = "ph", hazard = list(cutpoints = 0.5), fit = list(nodes = 20L), threads = 1L
+    )
     likelihood <- lagom:::nested_likelihood(study, lagom:::interval_rows(study, plan), study$terms, plan)
     theta <- c(-0.5, 0.2, 0.1, 0.6, -0.4)
     slopes <- apply(diag(1e-5, 5L), 1L, function(step) likelihood(theta + step)$value - likelihood(theta - step)$value)
@@ -155,6 +164,9 @@ test_that("the published gamma frailty fits reproduce", {
     shared_csv("nested-gamma-sim", "nested.csv"), method = "em", control.hazard = list(cutpoints = c(10, 15, 20, 30))
   )
   expect_near(fit$submodels$log.likelihood[c(1L, 4L)], c(-1067.306, -1041.593), 1e-3)
-  expect_near(c(unlist(fit$summary.fixed[1:2]), fit$summary.hyperpar$mean), c(-0.5213, 1.1438, 0.1307, 0.1433, 0.0651, 0.2984), 1e-4)
+  expect_near(
+    c(unlist(fit$summary.fixed[1:2]), fit$summary.hyperpar$mean), c(-0.5213, 1.1438, 0.1307, 0.1433, 0.0651, 0.2984),
+    1e-4
+  )
   expect_near(fit$summary.baseline$mean, c(-4.676, -3.552, -2.926, -2.235, -1.639), 1e-3)
 })

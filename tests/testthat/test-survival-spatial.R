@@ -14,7 +14,9 @@ test_that("without a frailty, the fit and its curves are those of coxph()", {
   formula <- survival::Surv(from, time, died) ~ x + arm
   fit <- lagom_survival(formula, d, baseline = "breslow")
   peer <- survival::coxph(formula, d, ties = "breslow")
-  expect_equal(list(coef(fit), vcov(fit), c(logLik(fit))), list(coef(peer), vcov(peer), peer$loglik[2L]), tolerance = 1e-6)
+  expect_equal(
+    list(coef(fit), vcov(fit), c(logLik(fit))), list(coef(peer), vcov(peer), peer$loglik[2L]), tolerance = 1e-6
+  )
   expect_near(residuals(fit, "martingale"), residuals(peer), 1e-6)
   new <- data.frame(x = 1, arm = "b")
   curve <- survival::survfit(peer, new, conf.type = "log-log")
@@ -34,7 +36,9 @@ test_that("a shared frailty agrees with coxph(), under all three methods", {
   variance <- fit$summary.hyperpar$mean^2
   expect_near(c(coef(fit), fit$summary.fixed$sd, variance), c(0.913, 0.323, 0.412), 0.012)
   frailty <- survival::frailty.gaussian
-  peer <- survival::coxph(survival::Surv(time, status) ~ rx + frailty(litter, theta = variance, sparse = FALSE), rats, ties = "breslow")
+  peer <- survival::coxph(
+    survival::Surv(time, status) ~ rx + frailty(litter, theta = variance, sparse = FALSE), rats, ties = "breslow"
+  )
   random <- fit$summary.random$litter
   expect_near(c(coef(fit), random$mean), coef(peer), 1e-4)
   expect_near(c(fit$summary.fixed$sd, random$sd), sqrt(diag(peer$var)), 1e-4)
@@ -48,7 +52,9 @@ test_that("a shared frailty agrees with coxph(), under all three methods", {
 })
 
 test_that("as the variance vanishes, every method gives the Cox model", {
-  d <- data.frame(time = rep(1:4, 10L), died = rep(c(1, 1, 0, 1), 10L), x = rep(c(1, 0, 2, 0), 10L), group = rep(1:10, each = 4L))
+  d <- data.frame(
+    time = rep(1:4, 10L), died = rep(c(1, 1, 0, 1), 10L), x = rep(c(1, 0, 2, 0), 10L), group = rep(1:10, each = 4L)
+  )
   plain <- lagom_survival(inla.surv(time, died) ~ x, d, baseline = "breslow")
   set.seed(1)
   for (method in c("ppl", "mcem", "pairwise")) {
@@ -60,12 +66,16 @@ test_that("as the variance vanishes, every method gives the Cox model", {
 
 test_that("one pair has its known integral, by quadrature and by Monte Carlo", {
   spec <- list(
-    event = c(1, 0), x = c(0.5, -0.3), offset = c(0, 0), times = 2, first = c(1, 1), last = c(2, 3), site = 1:2, sizes = 2,
-    distances = c(0, 4.5, 4.5, 0), theta = log(c(0.5, 10)), parameters = c(log(14 * c(0.04, 0.35^2 - 0.04)), 0.6)
+    event = c(1, 0), x = c(0.5, -0.3), offset = c(0, 0), times = 2, first = c(1, 1), last = c(2, 3), site = 1:2,
+    sizes = 2, distances = c(0, 4.5, 4.5, 0), theta = log(c(0.5, 10)),
+    parameters = c(log(14 * c(0.04, 0.35^2 - 0.04)), 0.6)
   )
   hazards <- 14 * c(0.2, 0.35)^2 * exp(0.6 * spec$x)
   frailties <- c(0.970628, 0.844179)
-  score <- c(1 - hazards[1L] * frailties[1L] - exp(spec$parameters[1L] - 0.18) * frailties[2L], 0.5 - sum(spec$x * hazards * frailties))
+  score <- c(
+    1 - hazards[1L] * frailties[1L] - exp(spec$parameters[1L] - 0.18) * frailties[2L],
+    0.5 - sum(spec$x * hazards * frailties)
+  )
   pair <- lagom:::engine("survival/pairwise", spec)
   # The hazard at the event is 28 t, and the jump there 14 t^2.
   expect_near(pair$value + log(10), -0.214297, 1e-5)
@@ -84,7 +94,8 @@ test_that("the pairwise score and information are the derivatives of its value",
     spec <- c(replace(problem$spec, "power", power), list(cutoff = 30, balanced = TRUE))
     evaluate <- lagom:::jump_evaluator("pairwise", spec, list(threads = 1L))
     both <- function(x) unlist(evaluate(x)[c("value", "score")])
-    slopes <- apply(diag(1e-5, length(problem$x)), 1L, function(step) both(problem$x + step) - both(problem$x - step)) / 2e-5
+    slope <- function(step) (both(problem$x + step) - both(problem$x - step)) / 2e-5
+    slopes <- apply(diag(1e-5, length(problem$x)), 1L, slope)
     expect_near(evaluate(problem$x)$score, slopes[1L, ], 1e-6)
     expect_near(evaluate(problem$x)$information, -slopes[-1L, ], 1e-6)
   }
@@ -138,5 +149,7 @@ test_that("points may repeat, and a range that the data cannot show is flagged",
   expect_warning(fit <- lagom_survival(at_points, d[sample(64L), ]), "the range", class = "lagom_warning_data")
   expect_identical(nrow(fit$summary.random[[1L]]), 32L)
   expect_refusal(lagom_survival(at_points, transform(d, east = cell, north = 0)), "data", "two distinct points")
-  expect_refusal(lagom_survival(at_points, d[1:32, ], method = "pairwise", control.fit = list(cutoff = 1)), "data", "pair")
+  expect_refusal(
+    lagom_survival(at_points, d[1:32, ], method = "pairwise", control.fit = list(cutoff = 1)), "data", "pair"
+  )
 })

@@ -103,7 +103,9 @@ test_that("a tree's fit predicts, plots and is ranked", {
   expect_near(curve("density", 2), -diff(curve("survival", 2 + c(-1e-6, 1e-6))) / 2e-6, 1e-6)
   other <- predict(fit, new[2L, ], "hazard", 2, draws = 5L)
   expect_near(curve("hazard.ratio", 2, new[2L, ]), curve("hazard", 2) / other, 1e-10)
-  expect_identical(predict(fit, new, times = 0:1)[c("row", "time")], data.frame(row = c(1L, 1L, 2L, 2L), time = c(0, 1)))
+  expect_identical(
+    predict(fit, new, times = 0:1)[c("row", "time")], data.frame(row = c(1L, 1L, 2L, 2L), time = c(0, 1))
+  )
   expect_refusal(predict(fit, transform(new, clinic = 12)), "graph", "12")
   expect_refusal(predict(fit, new, "hazard.ratio"), "argument", "reference")
 
@@ -142,6 +144,7 @@ test_that("bad survival data and options get clear errors", {
   expect_refusal(fit(data = transform(d, time = time - 1)), "argument", "not negative")
   expect_refusal(fit(data = transform(d, time = replace(time, 2L, 0), died = 1)), "data", "no time at risk in row 2")
   expect_refusal(fit(data = transform(d, time = 1)), "improper", "one time")
+  expect_warning(quick_fit(inla.surv(ceiling(time), died) ~ 1, d), "grouped times", class = "lagom_warning_data")
   expect_refusal(fit(inla.surv(time, 2) ~ x), "unsupported", "right-censored")
   expect_refusal(fit(time ~ x), "argument", "inla.surv")
   expect_refusal(fit(inla.surv(time, died) ~ x + I(2 * x)), "improper", "I\\(2 \\* x\\)")
@@ -149,7 +152,9 @@ test_that("bad survival data and options get clear errors", {
     expect_refusal(fit(inla.surv(time, died * (arm == "a")) ~ x + arm, baseline = baseline), "improper", "armb")
   }
   expect_refusal(fit(model = "po", baseline = "breslow"), "unsupported", "only")
-  expect_refusal(fit(inla.surv(time, died) ~ f(clinic, model = "gamma"), baseline = "weibull"), "unsupported", "piecewise")
+  expect_refusal(
+    fit(inla.surv(time, died) ~ f(clinic, model = "gamma"), baseline = "weibull"), "unsupported", "piecewise"
+  )
   expect_refusal(fit(inla.surv(time, died) ~ f(clinic, model = "rw1")), "unsupported", "lagom\\(\\)")
   expect_refusal(fit(inla.surv(time, died) ~ f(clinic, constr = TRUE)), "unsupported", "constr")
   expect_refusal(fit(inla.surv(time, died) ~ f(replace(clinic, 7L, NA))), "data", "row 7")
