@@ -6,37 +6,96 @@ template:
 reference:
   - title: Fit a model
     contents:
-      - matches("^(lagom|lagom_result|mcmc|update.lagom)$")
+      - lagom
+      - lagom_result
+      - mcmc
+      - update.lagom
   - title: The parts of a model
     desc: Families, terms and priors, each with its formula, scale and default.
     contents:
-      - matches("^(f|st|priors|likelihoods|copy|measurement_error|projection)$|families$")
+      - families
+      - survival_families
+      - censored_gaussian
+      - f
+      - st
+      - areal_terms
+      - matern
+      - gaussian_processes
+      - copy
+      - measurement_error
+      - priors
+      - likelihoods
+      - projection
   - title: Maps and expected counts
     contents:
-      - matches("^(lagom_graph|plot.lagom_graph|lagom_expected)$")
+      - lagom_graph
+      - plot.lagom_graph
+      - lagom_expected
   - title: Summarise, predict and plot
     contents:
-      - matches("^(summary|plot|predict|tidy|as_draws).lagom$")
-      - matches("^lagom_(methods|aggregate|exceedance|variance)$")
+      - summary.lagom
+      - plot.lagom
+      - predict.lagom
+      - lagom_exceedance
+      - lagom_aggregate
+      - lagom_variance
+      - lagom_dependence
+      - lagom_methods
+      - tidy.lagom
+      - as_draws.lagom
+      - lagom_fit
   - title: Check and compare
     contents:
-      - matches("^lagom_(check|compare|cv|sensitivity|battery|simulation)$|^residuals.lagom$")
-  - title: Models with a function of their own
+      - lagom_check
+      - residuals.lagom
+      - lagom_compare
+      - lagom_battery
+      - lagom_cv
+      - lagom_scores
+      - lagom_sensitivity
+      - lagom_simulation
+  - title: Clusters, point patterns and risk surfaces
     contents:
-      - matches("lagom_(joint|dirichlet|pql|partition)")
+      - matches("lagom_clusters")
+      - cluster_models
+      - matches("lagom_points")
+      - point_models
+      - lagom_surface
+  - title: Monitoring stations
+    contents:
+      - matches("lagom_stations")
+      - station_basis
+      - time_varying
+      - matches("lagom_(gradients|staircase|changepoints)")
+  - title: Explore and test a covariance
+    contents:
+      - matches("lagom_variogram")
+      - kriging
+      - lagom_test
+      - lagom_resample
+      - matches("lagom_(lattice|calibration)")
+  - title: Factors and non-stationary fields
+    contents:
+      - matches("factor")
+      - matches("lagom_expansion")
+  - title: Survival and joint models
+    contents:
+      - matches("lagom_(survival|joint)")
+  - title: Other responses and methods
+    contents:
+      - matches("lagom_(dirichlet|mcem|pql|partition)")
   - title: R-INLA's helpers
     desc: Under their own names, so that existing scripts run.
     contents:
-      - matches("^inla[.]|[.]inla$")
-  # Every page that no group above takes.
-  - title: More
+      - matches("(^|[.])inla([.]|$)")
+      - control_defaults
+  - title: Errors, limits and machines
     contents:
-      - matches(".")
-      - -matches("^(lagom|lagom_result|mcmc|update.lagom)$")
-      - -matches("^(f|st|priors|likelihoods|copy|measurement_error|projection)$|families$")
-      - -matches("^(lagom_graph|plot.lagom_graph|lagom_expected)$")
-      - -matches("^(summary|plot|predict|tidy|as_draws).lagom$")
-      - -matches("^lagom_(methods|aggregate|exceedance|variance)$")
-      - -matches("^lagom_(check|compare|cv|sensitivity|battery|simulation)$|^residuals.lagom$")
-      - -matches("lagom_(joint|dirichlet|pql|partition)")
-      - -matches("^inla[.]|[.]inla$")
+      - lagom_conditions
+      - lagom_limits
+      - lagom_parallel
+
+articles:
+  - title: Manual
+    navbar: ~
+    contents: [coming-from, stations, clusters, points, survival, covariance, performance]

@@ -7,7 +7,9 @@
 #' * `approximation`: the next term of the expansion, which the fit left out, would move no hyperparameter by more than
 #'   a quarter of its posterior standard deviation.
 #' * `skewness`: no fixed effect is so skewed (beyond 0.7) that the correction for it is in doubt.
-#' * `tails`: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's.
+#' * `tails`: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's. With
+#'   more, no mean lies over 0.65 of the peak's standard deviation from the mode, as it does beside a plateau or a
+#'   second peak.
 #'
 #' For an MCMC fit: `rhat` is at most 1.05, both effective sizes (`ess`) are at least 400, and there are no
 #' `divergences`.
@@ -102,6 +104,10 @@ approximation_checks <- function(fit) {
       gap <- facts$shape.errors
       finding <- c(sprintf("The hyperparameters' marginals are up to %.2f off", max(gap)), worst(gap, labels), ".")
       verdict("tails", max(gap), max(gap) <= 0.1, finding, "Use inla.hyperpar(fit) for their full tails.")
+    } else if (fit$nhyper > 2L) {
+      gap <- abs(fit$internal.summary.hyperpar$mean - fit$mode$theta) / sqrt(diag(fit$misc$cov.intern))
+      finding <- c(sprintf("The hyperparameters' means are up to %.2f sd from the peak", max(gap)), worst(gap, labels))
+      verdict("tails", max(gap), max(gap) <= 0.65, c(finding, "."), paste("Mass may lie beyond it.", sample_instead))
     }
   )
 }

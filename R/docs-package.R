@@ -4,6 +4,11 @@
 #' * [lagom_graph()] reads a map, and [lagom_expected()] computes expected counts.
 #' * [inla()] runs a script that was written for R-INLA.
 #' * [lagom_conditions] lists the classes of errors and warnings.
+#' @section Other tasks:
+#' * Values at points: the terms [matern] and [gaussian_processes], [lagom_stations()] and [lagom_variogram()].
+#' * Clusters: [lagom_clusters()] for areal counts, and [lagom_points()] for point patterns.
+#' * Times to an event: [survival_families], [lagom_survival()] and [lagom_joint()].
+#' * Doubts about a covariance: [lagom_test()], then [lagom_factors()] or [lagom_expansion()].
 #' @aliases lagom-package NULL
 #' @keywords internal
 "_PACKAGE"

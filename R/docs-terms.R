@@ -33,6 +33,7 @@
 #' | `besagproper2` | `tau (lambda R + (1 - lambda) I)` | off | `prec` as above; `lambda`: `normal(0, 0.45)` |
 #' | `leroux` | the same | on | `prec`; `lambda`: `logitbeta(1, 1)` |
 #' | `dcar`, `dagar`, `sar` | see [areal_terms] | off | `prec`: `loggamma(0.001, 0.001)`; the rest uniform |
+#' | `smoothcar` | a CAR field that is smooth in time, with its slopes; see [lagom_gradients()] | off | as there |
 #' | `generic0` | `tau C` | off | `prec` |
 #' | `generic1` | `tau (I - beta C / max(eigenvalues))` | off | `prec`; `beta`: `normal(0, 0.1)` |
 #' | `mec`, `meb` | a covariate's effect; see [measurement_error] | | `beta`, `prec.u`; for `mec`, `mean.x`, `prec.x` |

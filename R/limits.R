@@ -19,6 +19,8 @@
 #' default the machine's memory, or 16 GB where that is unknown. Set another, in GB, with
 #' `inla.setOption(memory.limit = )`.
 #'
+#' Dense terms and the models with a function of their own state their limits on their own pages.
+#'
 #' A refusal is an error of class `lagom_error_limit`, except that an expression that is too long or too deep is a
 #' `lagom_error_argument`, like any other fault in its text.
 #'

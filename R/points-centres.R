@@ -18,9 +18,9 @@ fit_cluster_process <- function(args, options) {
     space = space,
     range = c(positive_option(options, "range") %||% 1, 1), known = known_centres(options$sources, layout)
   ))
-  if (set$interaction < 1 && is.null(options$range)) abort("argument", "`control.model$interaction` needs a `range`.")
+  if (set$interaction < 1 && is.null(options$range)) abort("argument", "`control.points$interaction` needs a `range`.")
   if (set$interaction == 1 && !is.null(options$range)) {
-    abort("argument", "`control.model$range` needs an `interaction`.")
+    abort("argument", "`control.points$range` needs an `interaction`.")
   }
   background <- centre_parameter(
     options, "background", c(1, 2 * exposure / events), 0.3 * events / exposure, zero = TRUE
@@ -30,7 +30,7 @@ fit_cluster_process <- function(args, options) {
   fit$.checks <- verdict(
     "margin", margin / scale, margin >= scale * if (disc) 0.8 else 2,
     sprintf("Centres were allowed up to %.3g beyond the window, for clusters of scale %.3g.", margin, scale),
-    "Raise `control.model$margin`."
+    "Raise `control.points$margin`."
   )
   fit
 }
@@ -46,13 +46,13 @@ fit_hidden_centres <- function(args, options) {
     layout <- event_layout(args, options)
     if (is.null(args$time)) warn_coincident(layout$xy) else warn_coarse_times(layout)
   } else {
-    check_count(options$nodes, "control.model$nodes", most = 1000)
+    check_count(options$nodes, "control.points$nodes", most = 1000)
     layout <- count_layout(args, options, options$nodes)
   }
   all <- if (is.null(args$time)) "space" else c("space", "time", "space-time")
-  types <- intersect(all, match_choices(options$types %||% all, all, "control.model$types"))
+  types <- intersect(all, match_choices(options$types %||% all, all, "control.points$types"))
   if (!is.null(options$sources) && !"space" %in% types) {
-    abort("argument", "`control.model$sources` are centres in space. Add \"space\" to `control.model$types`.")
+    abort("argument", "`control.points$sources` are centres in space. Add \"space\" to `control.points$types`.")
   }
   sets <- lapply(stats::setNames(nm = types), hidden_set, layout, options)
   sample_centres(layout, sets, list(value = 1), args, options, conditional = TRUE)
@@ -102,7 +102,7 @@ check_centre_parameter <- function(given, name, kind) {
   valid <- is.numeric(given) && length(given) %in% 1:2 && all(is.finite(given) & given > 0)
   if (!valid || (kind == "bounds" && is.unsorted(given, strictly = TRUE))) {
     abort(
-      "argument", "`control.model$", name, "` must be one positive number, to hold it fixed, or ",
+      "argument", "`control.points$", name, "` must be one positive number, to hold it fixed, or ",
       if (kind == "gamma") "the shape and rate of a gamma prior." else "a lower and an upper bound."
     )
   }
@@ -113,16 +113,16 @@ has_prior <- function(parameter) length(c(parameter$gamma, parameter$bounds)) > 
 strauss_prior <- function(options, default) {
   interaction <- options$interaction
   if (!is_one_number(interaction) || interaction < 0 || interaction > 1) {
-    abort("argument", "`control.model$interaction` must be one number from 0 to 1.")
+    abort("argument", "`control.points$interaction` must be one number from 0 to 1.")
   }
   intensity <- centre_parameter(options, "intensity", default, 0)
   if (interaction < 1 && !is.null(intensity$gamma)) {
-    abort("argument", "Centres that repel each other need a fixed `control.model$intensity`. Give one number.")
+    abort("argument", "Centres that repel each other need a fixed `control.points$intensity`. Give one number.")
   }
   list(intensity = intensity, interaction = interaction)
 }
 
-known_centres <- function(sources, layout, argument = "control.model$sources") {
+known_centres <- function(sources, layout, argument = "control.points$sources") {
   if (is.null(sources)) return(NULL)
   if (is.numeric(sources) && is.null(dim(sources))) sources <- rbind(sources)
   points <- if (is.data.frame(sources)) {
@@ -173,7 +173,7 @@ sample_centres <- function(layout, sets, background, args, options, conditional 
     widths <- set$high - set$low
     mean <- if (is.null(set$intensity$gamma)) set$intensity$value else set$intensity$gamma[1L] / set$intensity$gamma[2L]
     if (mean * prod(widths[widths > 0]) > 1e5) {
-      abort("limit", "The prior expects over 100,000 centres. Lower `control.model$intensity`, `margin` or `extent`.")
+      abort("limit", "The prior expects over 100,000 centres. Lower `control.points$intensity`, `margin` or `extent`.")
     }
   }
   spec <- centre_spec(layout, sets, background, conditional)

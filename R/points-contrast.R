@@ -106,20 +106,20 @@ cluster_guess <- function(layout, disc) {
 }
 
 check_contrast_options <- function(options, model) {
-  options$statistic <- match_choice(options$statistic, c("K", "g"), "control.model$statistic")
+  options$statistic <- match_choice(options$statistic, c("K", "g"), "control.points$statistic")
   if (!is.null(positive_option(options, "power")) && model == "lgcp" && options$statistic == "g") {
-    abort("argument", "This contrast is of the log of g, so it takes no `control.model$power`.")
+    abort("argument", "This contrast is of the log of g, so it takes no `control.points$power`.")
   }
-  if (isTRUE(positive_option(options, "shape") > 2)) abort("argument", "`control.model$shape` can be at most 2.")
+  if (isTRUE(positive_option(options, "shape") > 2)) abort("argument", "`control.points$shape` can be at most 2.")
   check_contrast_distances(options$distances)
-  check_count(options$simulations, "control.model$simulations", 0L, 1e5)
+  check_count(options$simulations, "control.points$simulations", 0L, 1e5)
   options
 }
 
 check_contrast_distances <- function(ends) {
   valid <- is.numeric(ends) && length(ends) == 2L && all(is.finite(ends) & ends >= 0) && ends[1L] < 0.98 * ends[2L]
   if (!is.null(ends) && !valid) {
-    abort("argument", "`control.model$distances` must be the least and the greatest distance to compare.")
+    abort("argument", "`control.points$distances` must be the least and the greatest distance to compare.")
   }
 }
 
@@ -144,7 +144,7 @@ fit_contrast <- function(args, options) {
   slopes <- c(rep(1, length(found$fixed)), found$hyper)
   diagnostics <- list(
     method = "minimum contrast", converged = found$interior,
-    advice = "An estimate is at its limit: the points may not be clustered at these `control.model$distances`."
+    advice = "An estimate is at its limit: the points may not be clustered at these `control.points$distances`."
   )
   covariance <- if (NROW(replicates) > 2L) stats::cov(replicates) * outer(slopes, slopes)
   fit <- c(fit, estimated_result(found$fixed, found$hyper, covariance, diagnostics, TRUE))

@@ -14,7 +14,7 @@ fit_spectral <- function(args, options) {
   noise <- function(index, option) {
     prior <- options[[option]]
     if (!is.numeric(prior) || length(prior) != 2L || !isTRUE(all(prior > 0 & prior < c(Inf, 1)))) {
-      abort("argument", "`control.model$", option, "` must be c(u, p), for a probability p that the stdev exceeds u.")
+      abort("argument", "`control.points$", option, "` must be c(u, p), for a probability p that the stdev exceeds u.")
     }
     call("f", as.name(index), model = "iid", hyper = list(prec = list(prior = "pc.prec", param = prior)))
   }
@@ -42,7 +42,7 @@ spectral_parameters <- function(latent, smoothness) {
 field_term <- function(layout, options, defaults) {
   given <- options$field
   if (!is.list(given) || (length(given) && !all(nzchar(names(given) %||% "")))) {
-    abort("argument", "`control.model$field` must be a named list of the arguments of f(), such as `prior.range`.")
+    abort("argument", "`control.points$field` must be a named list of the arguments of f(), such as `prior.range`.")
   }
   if (!identical(given[["model"]] %||% "matern", "matern")) {
     defaults <- list()

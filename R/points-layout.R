@@ -41,10 +41,10 @@ event_layout <- function(args, options) {
 
 point_grid <- function(window, cells) {
   if (!is.numeric(cells) || !length(cells) %in% 1:2) {
-    abort("argument", "`control.model$cells` must be the number of cells, or the numbers across and up.")
+    abort("argument", "`control.points$cells` must be the number of cells, or the numbers across and up.")
   }
-  for (count in cells) check_count(count, "control.model$cells", if (length(cells) == 1L) 16L else 2L, 250000)
-  check_count(prod(cells), "control.model$cells", most = 250000)
+  for (count in cells) check_count(count, "control.points$cells", if (length(cells) == 1L) 16L else 2L, 250000)
+  check_count(prod(cells), "control.points$cells", most = 250000)
   window_grid(window, cells)
 }
 
@@ -78,14 +78,14 @@ point_times <- function(data, column) {
 }
 
 period_breaks <- function(times, options) {
-  check_count(options$periods, "control.model$periods", most = 1000)
+  check_count(options$periods, "control.points$periods", most = 1000)
   span <- options$period %||% (range(times) + c(-0.5, 0.5) * time_resolution(times))
   if (!is.character(span)) span <- as.double(span)
   if (length(span) != 2L || !isTRUE(all(is.finite(span)) && span[1L] < span[2L])) {
-    abort("argument", "The times must vary, and `control.model$period` must be the start and the end of the study.")
+    abort("argument", "The times must vary, and `control.points$period` must be the start and the end of the study.")
   }
   outside <- which(times < span[1L] | times > span[2L])
-  if (length(outside)) abort("data", "`data` lies outside `control.model$period` in ", name_rows(outside), ".")
+  if (length(outside)) abort("data", "`data` lies outside `control.points$period` in ", name_rows(outside), ".")
   seq(span[1L], span[2L], length.out = options$periods + 1L)
 }
 
@@ -210,7 +210,7 @@ check_modelled <- function(layout, xy, argument, rows = TRUE) {
   if (!length(beyond)) return(invisible())
   abort(
     "data", argument, " lies beyond the region that was modelled", if (rows) c(" in ", name_rows(beyond)),
-    ". Cluster processes and fields can be refitted with a larger `control.model$extent`."
+    ". Cluster processes and fields can be refitted with a larger `control.points$extent`."
   )
 }
 
@@ -223,8 +223,8 @@ described_places <- function(layout, places, known = NULL) {
 with_extent <- function(layout, extent) {
   box <- layout$window$box
   if (!is.null(extent)) {
-    rings <- window_rings(extent, layout$frame, "control.model$extent")
-    box <- apply(rbind(box, plane_window(rings, layout$frame, "control.model$extent")$box), 2L, range)
+    rings <- window_rings(extent, layout$frame, "control.points$extent")
+    box <- apply(rbind(box, plane_window(rings, layout$frame, "control.points$extent")$box), 2L, range)
   }
   replace(layout, "extent", list(new_window(list(box_ring(box)))))
 }

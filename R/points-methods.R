@@ -26,7 +26,7 @@
 #' @param nsim A whole number: how many patterns.
 #' @param seed A whole number: the seed of these patterns. By default they follow [set.seed()].
 #' @param window The region in which to simulate, in any form that [lagom_points()] takes. It must lie within the box
-#'   round the fit's window and its `control.model$extent`.
+#'   round the fit's window and its `control.points$extent`.
 #' @param conditional `TRUE` to keep a posterior draw of the centres, tiles or field, which is the default. `FALSE` to
 #'   draw new centres or a new field with the posterior's parameters, as minimum contrast always does.
 #' @param ... Unused.
@@ -38,7 +38,7 @@
 #' trees <- data.frame(x = rep(runif(6), 10) + rnorm(60, sd = 0.03), y = rep(runif(6), 10) + rnorm(60, sd = 0.03))
 #' fit <- lagom_points(
 #'   ~ 1, trees, "box", "thomas",
-#'   control.model = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
+#'   control.points = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
 #' )
 #' predict(fit, trees[1:3, ])
 #' predict(fit, data.frame(x = 0.5, y = 0.5), "exceedance", threshold = 2)

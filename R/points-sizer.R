@@ -12,7 +12,7 @@ slope_classes <- c("sparse", "flat", "falling", "rising")
 least_covered <- 5
 
 fit_sizer <- function(args, options) {
-  interval_tails(options$level, "control.model$level")
+  interval_tails(options$level, "control.points$level")
   layout <- event_layout(replace(args, "time", list(NULL)), replace(options, "bandwidth", list(NULL)))
   data <- smoothing_data(layout)
   widest <- max(sqrt(layout$window$area) / 6, 2 * data$grid$step)
@@ -124,7 +124,7 @@ highest_in_region <- function(grid, chosen, values) {
 temporal_features <- function(args, layout, options) {
   times <- point_times(pattern_table(args$data), args$time)
   breaks <- period_breaks(times, options)
-  check_count(options$periods, "control.model$periods", 20L)
+  check_count(options$periods, "control.points$periods", 20L)
   step <- diff(breaks[1:2])
   bin <- function(times) cbind(tabulate(findInterval(times, breaks, all.inside = TRUE), options$periods))
   data <- list(

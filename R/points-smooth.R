@@ -19,16 +19,16 @@ reference_bandwidth <- function(data) {
 check_bandwidths <- function(bandwidths, grid, most) {
   if (!is.numeric(bandwidths) || !length(bandwidths) %in% 1:most || !all(is.finite(bandwidths) & bandwidths > 0)) {
     wanted <- if (most == 1L) "one positive number, or \"cv\"." else "positive numbers."
-    abort("argument", "`control.model$bandwidth` must be ", wanted)
+    abort("argument", "`control.points$bandwidth` must be ", wanted)
   }
   if (min(bandwidths) < 0.7 * max(grid$step)) {
-    abort("argument", "`control.model$bandwidth` is narrower than the cells. Raise it, or `control.model$cells`.")
+    abort("argument", "`control.points$bandwidth` is narrower than the cells. Raise it, or `control.points$cells`.")
   }
   sort(unique(bandwidths))
 }
 
 fit_kernel <- function(args, options) {
-  check_count(options$simulations, "control.model$simulations", 0L, 1e6)
+  check_count(options$simulations, "control.points$simulations", 0L, 1e6)
   layout <- event_layout(args, replace(options, "bandwidth", list(NULL)))
   data <- smoothing_data(layout)
   bandwidth <- if (identical(options$bandwidth, "cv")) {

@@ -153,7 +153,7 @@ at_cells <- function(layout, values, places) {
 
 # A kernel estimate from the controls, scaled to the number of cases. Its floor keeps a lone case from being a cluster.
 control_density <- function(layout, times, options) {
-  check_flag(options$separable %||% TRUE, "control.model$separable")
+  check_flag(options$separable %||% TRUE, "control.points$separable")
   controls <- whole_grid(layout, layout$controls)
   areas <- layout$grid$share
   pooled <- rowSums(controls, dims = 2L)

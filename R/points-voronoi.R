@@ -30,9 +30,9 @@ tile_spec <- function(layout, options, two_levels) {
   exposure <- layout$exposure * exp(layout$offset)
   tiles <- tile_count(options)
   prior <- centre_parameter(options, "rate", c(1, sum(exposure) / sum(layout$count)), 0)$gamma
-  if (is.null(prior)) abort("argument", "`control.model$rate` must be the shape and rate of a gamma prior.")
+  if (is.null(prior)) abort("argument", "`control.points$rate` must be the shape and rate of a gamma prior.")
   if (two_levels && !(is_one_number(options$high) && options$high > 0 && options$high < 1)) {
-    abort("argument", "`control.model$high` must be one number between 0 and 1.")
+    abort("argument", "`control.points$high` must be one number between 0 and 1.")
   }
   # The engine skips whole blocks of neighbouring cells.
   at <- arrayInd(grid$index, grid$size)
@@ -47,11 +47,11 @@ tile_spec <- function(layout, options, two_levels) {
 # Their number, or its mean.
 tile_count <- function(options) {
   if (!is.null(options$tiles) && !is.null(options$mean.tiles)) {
-    abort("argument", "Give `control.model$tiles` or `control.model$mean.tiles`, not both.")
+    abort("argument", "Give `control.points$tiles` or `control.points$mean.tiles`, not both.")
   }
-  if (!is.null(options$tiles)) check_count(options$tiles, "control.model$tiles", most = 5000)
+  if (!is.null(options$tiles)) check_count(options$tiles, "control.points$tiles", most = 5000)
   tiles <- options$tiles %||% positive_option(options, "mean.tiles") %||% 20
-  if (tiles > 5000) abort("limit", "`control.model$mean.tiles` can be at most 5000.")
+  if (tiles > 5000) abort("limit", "`control.points$mean.tiles` can be at most 5000.")
   tiles
 }
 

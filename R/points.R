@@ -16,7 +16,7 @@
 #' | `"sizer"` | Its significant slopes and peaks, at several bandwidths | `"smoothing"` |
 #'
 #' @section The grid:
-#' The window is cut into about `control.model$cells` cells, 4,096 by default (1,024 in space-time), each with the exact
+#' The window is cut into about `control.points$cells` cells, 4,096 by default (1,024 in space-time), each with the exact
 #' area of its part of the window. Covariates and the population are constant within a cell. Clusters about centres use
 #' the points' exact places; the other models use the cells' counts, and miss finer detail.
 #'
@@ -25,7 +25,7 @@
 #'
 #' @section Population and controls:
 #' The intensity is the population's density times a rate. The risk is that rate over the overall one, so it averages 1.
-#' Controls give a kernel estimate of the density, whose `control.model$bandwidth` is by default cross-validated. It is
+#' Controls give a kernel estimate of the density, whose `control.points$bandwidth` is by default cross-validated. It is
 #' then treated as known, so with few controls the intervals are too narrow. The two smoothers allow for that error, as
 #' does `lagom(case ~ f(geometry, model = "matern"), "binomial")`.
 #'
@@ -52,7 +52,7 @@
 #' @param E Numbers, or a column of `data`: the expected counts. It tells `"hidden"` that the rows are counts.
 #' @param coords The columns of coordinates, as text or `~ x + y`. By default `x` and `y`, or longitude and latitude.
 #' @param longlat `TRUE` if plain coordinates are degrees. By default their names decide.
-#' @param control.model A named list of the model's options; see [point_models].
+#' @param control.points A named list of the model's options; see [point_models].
 #' @param control.mcmc A list of `chains`, `iter`, `warmup` and `thin`. By default centres run 4 chains of 2,000
 #'   iterations and tiles 4 of 1,000, each of many moves.
 #' @param num.threads,verbose As in [lagom()].
@@ -72,14 +72,14 @@
 #' trees <- rbind(centres[rep(1:6, 12), ] + rnorm(144, sd = 0.025), matrix(runif(40), 20))
 #' fit <- lagom_points(
 #'   ~ 1, trees, c(0, 1, 0, 1), "thomas",
-#'   control.model = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
+#'   control.points = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)
 #' )
 #' summary(fit)
 #' table(fit$membership$cluster)
 #' plot(fit, "centres", engine = "base")
 #' @export
 lagom_points <- function(formula, data, window = NULL, model = "lgcp", covariates = NULL, population = NULL,
-                         time = NULL, E = NULL, coords = NULL, longlat = NULL, method = NULL, control.model = list(),
+                         time = NULL, E = NULL, coords = NULL, longlat = NULL, method = NULL, control.points = list(),
                          control.mcmc = list(), num.threads = NULL, verbose = FALSE) {
   started <- proc.time()
   if (missing(formula) || !inherits(formula, "formula")) {
@@ -102,7 +102,7 @@ lagom_points <- function(formula, data, window = NULL, model = "lgcp", covariate
   )
   check_point_arguments(args)
   way <- models[[model]]$methods[[method]]
-  fit <- way$fit(args, point_options(control.model, way$options, args))
+  fit <- way$fit(args, point_options(control.points, way$options, args))
   finish_points(fit, args, models[[model]]$name, match.call(), started)
 }
 
@@ -153,15 +153,15 @@ check_point_arguments <- function(args) {
 
 point_options <- function(given, defaults, args) {
   if (!is.list(given) || (length(given) && !all(nzchar(names(given) %||% "")))) {
-    abort("argument", "`control.model` must be a named list.")
+    abort("argument", "`control.points` must be a named list.")
   }
-  check_once(names(given), "`control.model`")
+  check_once(names(given), "`control.points`")
   given <- Filter(Negate(is.null), given)
   known <- setdiff(names(defaults), idle_point_options(args))
   unknown <- setdiff(names(given), known)
   if (length(unknown)) {
     abort(
-      "unsupported", "`control.model$", unknown[1L], "` is not an option of this model with these data. It takes ",
+      "unsupported", "`control.points$", unknown[1L], "` is not an option of this model with these data. It takes ",
       enumerate(known, 20L), "."
     )
   }
@@ -180,7 +180,7 @@ idle_point_options <- function(args) {
 positive_option <- function(options, name, zero = FALSE) {
   value <- options[[name]]
   if (!is.null(value) && !(is_one_number(value) && (value > 0 || (zero && value == 0)))) {
-    abort("argument", "`control.model$", name, "` must be one positive number.")
+    abort("argument", "`control.points$", name, "` must be one positive number.")
   }
   value
 }

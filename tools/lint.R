@@ -26,8 +26,8 @@ for (file in c(Sys.glob("tests/testthat/helper-*.R"), "inst/bench/common.R")) {
 files <- commandArgs(trailingOnly = TRUE)
 if (!length(files)) files <- list.files(c("R", "tests", "inst", "tools"), "\\.R$", recursive = TRUE, full.names = TRUE)
 found <- length(repeated)
-for (file in files) {
-  lints <- lintr::lint(file)
+invisible(loadNamespace("lintr"))
+for (lints in parallel::mclapply(files, lintr::lint, mc.cores = if (.Platform$OS.type == "unix") 2L else 1L)) {
   if (length(lints)) print(lints)
   found <- found + length(lints)
 }

@@ -19,7 +19,7 @@ check_redwood <- function() {
   disc <- pi * radius^2
   fit <- function(background, size) {
     options <- list(scale = radius, background = background, size = size, intensity = 1, interaction = 0, range = 0.03)
-    lagom_points(~1, trees, square, "matern", control.model = options, control.mcmc = chains(10000))
+    lagom_points(~1, trees, square, "matern", control.points = options, control.mcmc = chains(10000))
   }
   fixed <- fit(10, 183.06 * disc)
   number <- fixed$summary.hyperpar["Number of centres", ]
@@ -64,7 +64,7 @@ check_leukaemia <- function() {
   )
   people <- sf::st_sf(people = tracts$POP8, geometry = shapes)
   fit <- lagom_points(
-    ~1, cases, shapes, "thomas", population = people, control.model = options, control.mcmc = chains(40000)
+    ~1, cases, shapes, "thomas", population = people, control.points = options, control.mcmc = chains(40000)
   )
   grDevices::pdf(NULL)
   curves <- plot(fit, "source", sources = sources, engine = "base")
@@ -79,7 +79,7 @@ check_band <- function() {
   extra <- uniform(4500)
   points <- rbind(uniform(500), extra[in_band(extra), ])
   fit <- lagom_points(
-    ~1, points, square, "segmentation", control.model = list(tiles = 100), control.mcmc = chains(2000)
+    ~1, points, square, "segmentation", control.points = list(tiles = 100), control.mcmc = chains(2000)
   )
   high <- fit$membership$cluster == 1
   show_table("A band ten times as dense as its clutter (the published rates are not stated)", data.frame(
@@ -94,10 +94,10 @@ check_cox <- function() {
     rates <- exp(6 + lagom:::stationary_field(grid, function(d) exp(-d / 0.14)))
     cells <- rep(seq_along(rates), stats::rpois(4096L, rates / 4096))
     points <- grid$xy[cells, ] + (as.matrix(uniform(length(cells))) - 0.5) / 64
-    fit <- lagom_points(~1, points, square, control.model = list(field = list(alpha = 1.5)))
+    fit <- lagom_points(~1, points, square, control.points = list(field = list(alpha = 1.5)))
     bounds <- predict(fit)
     contrast <- lagom_points(
-      ~1, points, square, method = "contrast", control.model = list(statistic = "g", simulations = 0)
+      ~1, points, square, method = "contrast", control.points = list(statistic = "g", simulations = 0)
     )
     c(
       fit$summary.hyperpar$mean / 2:1, contrast$summary.hyperpar$mean[2:1]^c(1, 0.5),
@@ -114,9 +114,9 @@ check_level <- function() {
   alarms <- function(k) {
     points <- cbind(uniform(1000), t = stats::runif(1000), case = 1:1000 <= 400)
     formula <- if (k %% 2L) ~1 else case ~ 1
-    sizer <- lagom_points(formula, points, square, "sizer", time = "t", control.model = list(cells = 1024))
+    sizer <- lagom_points(formula, points, square, "sizer", time = "t", control.points = list(cells = 1024))
     share <- function(table, found) mean(tapply(found, table$bandwidth, any))
-    kernel <- lagom_points(formula, points, square, "kernel", control.model = list(cells = 256, simulations = 99))
+    kernel <- lagom_points(formula, points, square, "kernel", control.points = list(cells = 256, simulations = 99))
     c(
       slope = share(sizer$features, sizer$features$sloped),
       curvature = share(sizer$features, !sizer$features$curvature %in% c("none", "sparse")),

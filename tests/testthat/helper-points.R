@@ -3,7 +3,7 @@ unit_box <- c(0, 1, 0, 1)
 # A short run on a coarse grid, which need not converge.
 quick_points <- function(formula, data, model, ..., window = unit_box, options = list(), iter = 200L) {
   suppressWarnings(classes = "lagom_warning_convergence", lagom_points(
-    formula, data, window, model, ..., control.model = utils::modifyList(list(cells = 256), options),
+    formula, data, window, model, ..., control.points = utils::modifyList(list(cells = 256), options),
     control.mcmc = if (length(iter)) list(chains = 1L, iter = iter, warmup = min(iter, 300L))
   ))
 }

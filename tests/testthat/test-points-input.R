@@ -54,7 +54,7 @@ test_that("bad data and options are refused", {
   expect_refusal(fit(time = "mark"), "unsupported", "take `time`")
   expect_refusal(fit(E = mark), "unsupported", "`E` is for counts")
   expect_refusal(fit(model = "kernel"), "argument", "`control.mcmc` has no use")
-  expect_refusal(fit(options = list(tiles = 3)), "unsupported", "control.model\\$tiles")
+  expect_refusal(fit(options = list(tiles = 3)), "unsupported", "control.points\\$tiles")
   expect_refusal(fit(options = list(scale = c(2, 1))), "argument", "lower and an upper bound")
   expect_refusal(fit(options = list(interaction = 0.5, range = 0.1)), "argument", "need a fixed")
   expect_refusal(fit(options = list(intensity = 1e9)), "limit", "100,000 centres")

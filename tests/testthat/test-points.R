@@ -24,7 +24,7 @@ test_that("the seed fixes a fit whatever the threads", {
   for (model in c("thomas", "voronoi")) {
     fits <- lapply(1:2, function(threads) {
       with_seed(2L, suppressWarnings(lagom_points(
-        ~1, points, unit_box, model, control.model = list(cells = 64), control.mcmc = list(iter = 10, warmup = 10),
+        ~1, points, unit_box, model, control.points = list(cells = 64), control.mcmc = list(iter = 10, warmup = 10),
         num.threads = threads
       )))
     })
@@ -150,7 +150,7 @@ test_that("the K function and minimum contrast agree with spatstat", {
   )
   for (model in names(peers)) {
     fit <- lagom_points(
-      ~1, pattern, model = model, method = "contrast", control.model = list(simulations = 0, cells = 256)
+      ~1, pattern, model = model, method = "contrast", control.points = list(simulations = 0, cells = 256)
     )
     peer <- peers[[model]](reference, c(if (model == "lgcp") c(var = 1) else c(kappa = 20), scale = 0.05))$clustpar
     expect_near(fit$summary.hyperpar$mean[1:2] / peer, c(1, 1), 0.02)
