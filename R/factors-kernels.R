@@ -9,7 +9,7 @@
 #' | `periodic(period, smooth)` | `exp(-2 sin(pi r / period)^2 / smooth^2)`, along a line only |
 #' | `quasi.periodic(period, smooth, decay)` | `periodic(period, smooth) * se(decay)` |
 #' | `compact(cut)` | `(1 - h)^(j + 2) ((j^2 + 4 j + 3) h^2 + (3 j + 6) h + 3) / 3` for `h = min(r / cut, 1)` |
-#' | `white()` | One at `r = 0`, and otherwise zero |
+#' | `white()` | One where `r` is zero, and otherwise zero |
 #'
 #' `j` is 3 on a line, and 4 in two or three dimensions. A compact kernel is zero beyond `cut`, which makes it fast.
 #' Lengths are in the units of the coordinates (kilometres for degrees) or of the times. Dates count in their own

@@ -50,7 +50,7 @@ gpfa_noise_options <- function(by, prior, sd, df) {
 }
 
 gpfa_control <- function(given) {
-  control <- list(sweeps = 1000L, tolerance = 2e-5, hold = 5L, starts = 1L, start = NULL, move.inducing = FALSE)
+  control <- list(sweeps = 1000L, tolerance = 5e-5, hold = 5L, starts = 1L, start = NULL, move.inducing = FALSE)
   if (length(given) && (!is.list(given) || length(intersect(names(given), names(control))) < length(given))) {
     abort("argument", "`control.variational` must be a list named from: ", enumerate(names(control), 10L), ".")
   }

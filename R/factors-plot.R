@@ -56,8 +56,8 @@ gpfa_series_figure <- function(fit, components = NULL, rotated = TRUE) {
     mean <- shown$series$mean[, name]
     sd <- shown$series$sd[, name]
     list(
-      marks(titles[[name]], "band", "", at, lower = mean - 2 * sd, upper = mean + 2 * sd),
-      marks(titles[[name]], "line", "", at, mean)
+      marks(titles[[name]], "band", "mean and 2 sd", at, lower = mean - 2 * sd, upper = mean + 2 * sd),
+      marks(titles[[name]], "line", "mean and 2 sd", at, mean)
     )
   }), fit$.model$stations$time, axis = series_axis(fit$times, at))
 }

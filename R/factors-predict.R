@@ -77,11 +77,9 @@ gpfa_predict_side <- function(fit, newdata, type, rotated, quantiles) {
 # The `new` inputs among `points`, and each point's place `at` among the `fitted` inputs followed by those.
 gpfa_locate <- function(fitted, points) {
   all <- distinct_sites(list(xy = t(cbind(fitted, points))))
-  known <- seq_len(ncol(fitted))
-  if (anyDuplicated(all$site[known])) {
-    abort("data", "Two sites are the same place on the Earth. Give them the same longitude.")
-  }
-  list(at = all$site[-known], new = t(all$points$xy[-known, , drop = FALSE]))
+  known <- all$site[seq_len(ncol(fitted))]
+  new <- setdiff(all$site, known)
+  list(at = match(all$site[-seq_along(known)], c(known, new)), new = t(all$points$xy[new, , drop = FALSE]))
 }
 
 gpfa_new_sites <- function(model, newdata) {
@@ -186,11 +184,14 @@ gpfa_noise_variance <- function(model, targets, newdata, weights) {
     state <- model$states[[k]]
     list(mean = 0, variance = gpfa_sd_of(model, replace(state$levels[group], unknown, state$prior[1L] / state$prior[2L]))^2)
   })$variance
-  if (is.null(weights) && !is.null(model$weighting)) {
-    if (!length(model$weighted.by) || !all(model$weighted.by %in% names(newdata))) {
-      abort("argument", "The fit has weights. Give `weights` for these rows, or `newdata` with the columns that they use.")
-    }
-    weights <- gpfa_weights(model$weighting, newdata, environment(model$formula))
+  weights <- gpfa_weights(weights %||% gpfa_new_weights(model, newdata), rows, baseenv())
+  variance / weights * if (is.null(noise$df)) 1 else noise$df / (noise$df - 2)
+}
+
+gpfa_new_weights <- function(model, newdata) {
+  if (is.null(newdata) || is.null(model$weighting)) return(model$row.weights)
+  if (!length(model$weighted.by) || !all(model$weighted.by %in% names(newdata))) {
+    abort("argument", "The fit has weights. Give `weights` for these rows, or the columns that they use in `newdata`.")
   }
-  variance / gpfa_weights(weights, rows, baseenv()) * if (is.null(noise$df)) 1 else noise$df / (noise$df - 2)
+  gpfa_weights(model$weighting, newdata, environment(model$formula))
 }

@@ -9,11 +9,12 @@ gpfa_problem <- function(formula, data, factors, stations, options) {
   trend <- read_trend(formula, data)
   if (is.matrix(trend$y)) abort("unsupported", "The response must be one column.")
   seen <- which(!is.na(trend$y))
-  weights <- gpfa_weights(options$weights, data, environment(formula), seen)
+  given <- evaluate_column(options$weights, as.data.frame(data), environment(formula), "weights")
+  weights <- gpfa_weights(given, data, baseenv(), seen)
   problem <- c(options[c("model", "site.means", "noise")], list(
     formula = formula, response = trend$response, trend = trend, stations = stations, site = stations$site[seen],
     period = stations$period[seen], weights = weights / mean(weights), typical.weight = mean(weights),
-    weighting = options$weights, weighted.by = intersect(all.vars(options$weights), names(data))
+    row.weights = given, weighting = options$weights, weighted.by = intersect(all.vars(options$weights), names(data))
   ))
   problem <- c(problem, gpfa_standardise(trend, seen, problem$site, options$site.means))
   inputs <- list(space = engine_places(stations$points)$places, time = rbind(stations$locations))

@@ -105,7 +105,8 @@ gpfa_sampled <- function(model, run, count) {
   rows <- gpfa_unpack(model, seq_len(nrow(trace)))
   noise <- exp(colMeans(log(gpfa_sd_of(model, trace[rows$levels[model$noise$seen], , drop = FALSE]))))
   kernels <- gpfa_kernel_values(model, rows, function(at) trace[at, , drop = FALSE])
-  kernels <- kernels[apply(kernels, 1L, stats::sd) > 0, , drop = FALSE]
+  # Principal components can rotate, so their amplitudes have no labels to keep.
+  kernels <- kernels[model$model == "gp" & apply(kernels, 1L, stats::sd) > 0, , drop = FALSE]
   hyper <- rbind(if (is.null(model$noise$sd)) `rownames<-`(rbind(noise), gpfa_noise_label(model)), kernels)
   # The likelihood was that of the standardised response.
   run$trace$deviance <- run$trace$deviance + 2 * count * log(model$scale)

@@ -34,7 +34,7 @@
 #' | `control.variational` | A list; see below |
 #' | `control.mcmc`, `num.threads` | As in [lagom()] |
 #'
-#' `control.variational` takes `sweeps` (at most 1000); `tolerance` (2e-5), the gain of the bound for each observation
+#' `control.variational` takes `sweeps` (at most 1000); `tolerance` (5e-5), the gain of the bound for each observation
 #' and sweep below which the fit stops; `hold` (5), the first sweeps, which leave kernels and noise as they start;
 #' `starts` (1), the number of fits, of which the highest bound is kept; `start`, a matrix of times by factors from
 #' which the first fit's series start; and `move.inducing` (`FALSE`), to optimise the inducing points too.
@@ -104,7 +104,7 @@ lagom_factors <- function(formula, data, model = c("gp", "pca", "stick-breaking"
   best <- gpfa_optimise(problem, spec, options)
   run <- if (options$method == "mcmc") {
     spec[c("start", "sample")] <- list(best$start, TRUE)
-    run_sampler("factors/fit", spec, options$mcmc, options$threads)
+    run_sampler("factors/fit", c(spec, gpfa_site_effects(problem)), options$mcmc, options$threads)
   }
   new_fit("lagom_factors", gpfa_result(problem, best, run), call, gpfa_heading(problem), started)
 }
@@ -137,6 +137,16 @@ gpfa_start <- function(problem, given, leading) {
   start <- rbind(t(start), if (problem$site.means) 0)
   start[!gpfa_varying(problem$sides$space), ] <- 0
   start
+}
+
+# The effects that are constant within sites. The sampler moves them together with the site means.
+gpfa_site_effects <- function(problem) {
+  x <- as.matrix(problem$trend$x)
+  site <- problem$stations$site
+  values <- x[!duplicated(site), , drop = FALSE]
+  constant <- colSums(x != values[site, , drop = FALSE]) == 0
+  if (!problem$site.means || !any(constant)) return(NULL)
+  list(site_effects = values[, constant], site_coefficients = backsolve(problem$unmix, diag(ncol(x)))[, constant])
 }
 
 gpfa_heading <- function(problem) {

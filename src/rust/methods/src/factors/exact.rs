@@ -42,7 +42,7 @@ impl Pairs {
             }
         }
         entries.sort_unstable_by_key(|&(i, j)| (j, i));
-        let sparse = size > 100 && entries.len() < size * size / 8;
+        let sparse = size > 4000 || (size > 100 && entries.len() < size * size / 8);
         let pattern = Pattern { size, entries };
         let system = sparse.then(|| System::unconstrained(&pattern)).transpose()?;
         Ok(Self { reach, pattern, system })

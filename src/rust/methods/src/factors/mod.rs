@@ -57,7 +57,7 @@ fn fit(spec: &Reader, monitor: &Monitor) -> Result<Value> {
         converged = k >= hold + WINDOW && (bounds[k] - bounds[k - WINDOW]).abs() < least;
     }
     if spec.flag("sample")?.unwrap_or(false) {
-        return sample(&sampler::Gibbs::new(data, state, monitor)?, spec, monitor);
+        return sample(&sampler::Gibbs::new(spec, data, state, monitor)?, spec, monitor);
     }
     let noise = &state.noise;
     let fitted = list!(

@@ -35,10 +35,10 @@ fn transform(field: &mut Field, by: &Matrix) {
 }
 
 /// Sets the amplitudes of the first `count` patterns from their precisions. Returns their part of the bound.
-pub fn update(space: &mut Side, count: usize, mut rng: Option<&mut Stream>) -> f64 {
+pub fn update(space: &mut Side, count: usize, settled: bool, mut rng: Option<&mut Stream>) -> f64 {
     let (gram, sites) = (gram(&space.field), space.inputs.count() as f64);
     let each = |d: usize| {
-        let law = PRIOR.given(sites, gram[(d, d)]);
+        let law = PRIOR.given(sites, if settled { gram[(d, d)] } else { sites });
         space.blocks[0].components[d].parameters[0].value = -0.5 * law.settle(rng.as_deref_mut()).ln();
         -law.cost(PRIOR, sites)
     };

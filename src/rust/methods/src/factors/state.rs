@@ -71,12 +71,12 @@ impl State {
     /// Returns the bound, unless it draws. Until it is `settled`, the noise and the patterns' precisions are held.
     pub fn sweep(&mut self, data: &Data, mode: &mut Mode, settled: bool, monitor: &Monitor) -> Result<f64> {
         let (drawing, mut bound) = (matches!(mode, Mode::Draw(_)), 0.0);
-        if data.principal > 0 && settled {
+        if data.principal > 0 {
             let [space, time] = &mut self.sides;
-            if !drawing {
+            if settled && !drawing {
                 relevance::rotate(space, time, data.principal);
             }
-            bound += relevance::update(space, data.principal, stream(mode));
+            bound += relevance::update(space, data.principal, settled, stream(mode));
         }
         let floor = NEGLIGIBLE / self.noise.levels.iter().copied().fold(0.0, f64::max).sqrt();
         let off: Vec<usize> = (self.sides[SPACE].blocks.iter())

@@ -7,7 +7,7 @@ use lagom_model::Result;
 
 use crate::random::canonical_normal;
 
-const PRIOR_PRECISION: f64 = 1e-3;
+pub const PRIOR_PRECISION: f64 = 1e-3;
 
 #[derive(Clone)]
 pub struct Trend {

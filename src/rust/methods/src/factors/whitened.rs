@@ -30,7 +30,8 @@ impl Features {
 
 pub struct Basis {
     inducing: Option<Inputs>,
-    root: Cholesky,
+    /// Of the correlations of the inducing inputs, or else of all the inputs.
+    pub root: Cholesky,
     features: Features,
 }
 
