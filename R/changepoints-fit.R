@@ -111,20 +111,24 @@ gstar_solve <- function(equations, shared) {
   rank <- attr(root, "rank")
   if (rank < nrow(normal)) {
     name <- c(shared, rep("cosine or lag", nrow(normal)))[attr(root, "pivot")[rank + 1L]]
-    abort("data", "The effect `", name, "` cannot be told from the others, the seasons and the groups. Simplify `formula`.")
+    abort(
+      "data", "The effect `", name, "` cannot be told from the others, the seasons and the groups. Simplify `formula`."
+    )
   }
   covariance <- solve(normal / scale) / scale
   list(coefficients = c(covariance %*% right), covariance = covariance, at = at)
 }
 
-gstar_update <- function(group, equations, coefficients) {
+# Goes the share `pace` of the way to the new coefficients.
+gstar_update <- function(group, equations, coefficients, pace) {
+  old <- group[c("c", "b2", "gamma", "b")]
   shared <- length(group$c)
   group$c <- coefficients[seq_len(shared)]
   group$b2 <- coefficients[shared + 1L]
   group$gamma <- coefficients[shared + 1L + seq_along(group$gamma)]
   group$b <- do.call(cbind, lapply(equations$fits, `%*%`, c(-coefficients, 1)))
   group$b[, 1L] <- group$b[, 1L] + equations$centre * (1 - sum(group$gamma))
-  group
+  replace(group, names(old), Map(function(from, to) from + pace * (to - from), old, group[names(old)]))
 }
 
 # The estimates' covariance comes from the observed values alone: each column is filled in as the residuals are.
@@ -152,6 +156,8 @@ fit_gstar <- function(groups, bend) {
   change <- function(new, old) {
     max(abs(new$state$mean - old$state$mean)[, new$used] / new$sigma, abs(new$rho - old$rho))
   }
+  pace <- 1
+  moves <- c(Inf, Inf)
   for (iteration in seq_len(500L)) {
     old <- groups
     equations <- lapply(groups, function(group) {
@@ -160,10 +166,13 @@ fit_gstar <- function(groups, bend) {
     })
     solved <- gstar_solve(equations, names(groups[[1L]]$x))
     groups <- Map(function(group, own, at) {
-      gstar_reweigh(gstar_filter(gstar_update(group, own, solved$coefficients[at])), bend)
+      gstar_reweigh(gstar_filter(gstar_update(group, own, solved$coefficients[at], pace)), bend)
     }, groups, equations, solved$at)
-    converged <- max(unlist(Map(change, groups, old))) < 1e-4
+    moves <- c(max(unlist(Map(change, groups, old))) / pace, moves)
+    converged <- moves[1L] < 1e-4
     if (converged) break
+    # Long gaps in a persistent series feed the estimates back into their own lags, and full steps then cycle.
+    if (moves[1L] > 0.95 * moves[3L]) pace <- max(pace / 2, 0.25)
   }
   errors <- gstar_errors(lapply(groups, gstar_filter), bend)
   c(errors, list(coefficients = solved$coefficients, converged = converged, iterations = iteration))

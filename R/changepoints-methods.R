@@ -50,8 +50,8 @@ gstar_variances <- function(group) {
 #'
 #' @inheritParams predict.lagom_expansion
 #' @param object,x A fit from [lagom_changepoints()].
-#' @param newdata `sf` points or a data frame with the coordinates, time and covariates. By default the fitted rows, with
-#'   `NA` for the gaps in a season that was skipped.
+#' @param newdata `sf` points or a data frame with the coordinates, time and covariates. By default the fitted rows,
+#'   with `NA` for the gaps in a season that was skipped.
 #' @param type Text: `"changes"` draws the searched series with their segments, `"seasons"` each group's `b0` and `b1`,
 #'   and `"series"` the filled records with their outliers.
 #' @param ... For the `"series"` plot, `stations`: their numbers, by default the four with the most outliers.
@@ -106,13 +106,13 @@ gstar_changes_figure <- function(fit) {
     marks(series$series, "point", "Estimate", series$season, series$estimate),
     marks(series$series, "range", "Estimate", series$season, NA, series$estimate - reach, series$estimate + reach),
     marks(steps$series, "line", "Segment mean", steps$season + c(-0.499, 0.499), steps$segment)
-  ), "Season", axis = season_axis(series))
+  ), "Start of the season", axis = season_axis(series))
 }
 
 gstar_seasons_figure <- function(fit) {
   table <- fit$seasons
   lines <- lapply(c("b0", "b1"), function(name) marks(name, "line", table$group, table$season, table[[name]]))
-  new_chart(lines, "Season", axis = season_axis(table))
+  new_chart(lines, "Start of the season", axis = season_axis(table))
 }
 
 gstar_series_figure <- function(fit, stations = NULL) {

@@ -4,24 +4,24 @@
 #' seasons at which a treated group of stations shifts against a control group, as after a change of policy.
 #'
 #' On day `d` of the `s` days of a season `k`, station `i` has the mean
-#' `mu[i, t] = b0[k] + b1[k] sin(pi d / s) + b2 cos(pi d / s) + sum(gamma[h] y[i, t - h]) + x[i, t]' c`, and the stations'
-#' departures from it follow `y - mu = rho W (y - mu) + e`, with independent errors of scale `sigma`. A "day" is one step
-#' of the times, which must lie on a regular grid. Each group has its own `W` and parameters, except for `c`. Factors in
-#' `formula` get effects that sum to zero.
+#' `mu[i, t] = b0[k] + b1[k] sin(pi d / s) + b2 cos(pi d / s) + sum(gamma[h] y[i, t - h]) + x[i, t]' c`, and the
+#' stations' departures from it follow `y - mu = rho W (y - mu) + e`, with independent errors of scale `sigma`. A "day"
+#' is one step of the times, which must lie on a regular grid. Each group has its own `W` and parameters, except for
+#' `c`. Factors in `formula` get effects that sum to zero.
 #'
 #' The estimates minimise Huber's loss of `e / sigma`, which is quadratic up to 1.345 and linear beyond, less the log
 #' determinant of `I - rho W` for each day. That term is scaled so that `rho` is consistent, and `sigma` is the errors'
-#' median absolute value over 0.6745. With `loss = "squares"` this is Gaussian maximum likelihood, given the earlier values.
-#' There are no priors. Gaps are filled by their Gaussian conditional means given the past and the other stations, and
-#' `rho` and `sigma` allow for the variance that this removes. A filled value that serves as a lag is taken as known,
-#' which raises `sigma` a little. Standard errors take `rho` and `sigma` as known. An outlier is also the next day's lag,
-#' and there it is resisted less.
+#' median absolute value over 0.6745. With `loss = "squares"` this is Gaussian maximum likelihood, given the earlier
+#' values. There are no priors. Gaps are filled by their Gaussian conditional means given the past and the other
+#' stations, and `rho` and `sigma` allow for the variance that this removes. A filled value that serves as a lag is
+#' taken as known, which raises `sigma` a little. Standard errors take `rho` and `sigma` as known. An outlier is also
+#' the next day's lag, and there it is resisted less.
 #'
-#' The treated group's `b0` less the control's is the series `d0`, and likewise `d1` from `b1`. Without groups, the series
-#' are `b0` and `b1`, less the mean for their time of year if seasons recur. Each is divided by its noise: the MAD of its
-#' differences over `sqrt(2)`, or its median standard error if that is more. PELT then finds the segments, of two or more
-#' seasons, with the least sum of squares plus `penalty` for each change. A season in which a group has values on fewer
-#' than 5 days is skipped. There can be at most 500 stations.
+#' The treated group's `b0` less the control's is the series `d0`, and likewise `d1` from `b1`. Without groups, the
+#' series are `b0` and `b1`, less the mean for their time of year if seasons recur. A value's noise is the MAD of the
+#' series' differences over `sqrt(2)`, or its own standard error if that is more. PELT then finds the segments, of two
+#' or more seasons, with the least sum of squared scaled errors plus `penalty` for each change. A season in which a
+#' group has values on fewer than 5 days is skipped. There can be at most 500 stations.
 #'
 #' @inheritParams lagom_expansion
 #' @param formula A formula with the response and the effects `c`, such as `log(ozone) ~ type`.
@@ -32,8 +32,8 @@
 #'   which need dates.
 #' @param lags A whole number, 0 or more: the order of the autoregression.
 #' @param loss Text: `"huber"` or `"squares"`.
-#' @param neighbours A matrix of weights, 0 or more, between the stations in order of appearance. Its part for each group
-#'   is `W`, after the diagonal is cleared and the rows are scaled to sum to one. By default, inverse distances.
+#' @param neighbours A matrix of weights, 0 or more, between the stations in order of appearance. Its part for each
+#'   group is `W`, after the diagonal is cleared and the rows are scaled to sum to one. By default, inverse distances.
 #' @param penalty One positive number; by default 3 times the log of the number of seasons.
 #' @return A [lagom_fit], for which see also [predict.lagom_changepoints()]. `summary.fixed` holds `c`, `b2` (as
 #'   `cosine`) and `gamma` (as `lag1`, ...), and `summary.hyperpar` holds `rho` and `sigma`.
@@ -74,7 +74,8 @@ lagom_changepoints <- function(formula, data, group = NULL, time = NULL, coords 
   fields <- c(gstar_estimates(model, loss), found, tables, list(formula = formula, .network = network))
   fields$.notes <- changepoint_notes(found$changes, tables$summary.fitted.values$outlier)
   heading <- sprintf(
-    "Space-time autoregression of %d stations over %d seasons, with change points", nrow(network$y), length(seasons$start)
+    "Space-time autoregression of %d stations over %d seasons, with change points", nrow(network$y),
+    length(seasons$start)
   )
   new_fit("lagom_changepoints", fields, match.call(), heading, started)
 }
@@ -102,13 +103,19 @@ station_groups <- function(stations, data, group) {
 
 gstar_weights <- function(stations, neighbours, members) {
   count <- nrow(stations$points$xy)
-  all <- if (is.null(neighbours)) 1 / point_distances(stations$points) else network_matrix(neighbours, count, "neighbours")
+  all <- if (is.null(neighbours)) {
+    1 / point_distances(stations$points)
+  } else {
+    network_matrix(neighbours, count, "neighbours")
+  }
   diag(all) <- 0
   if (any(all < 0)) abort("argument", "`neighbours` cannot be negative.")
   lapply(members, function(sites) {
     totals <- rowSums(all[sites, sites])
     if (any(totals == 0)) {
-      abort("argument", "`neighbours` links ", name_stations(stations, sites[totals == 0]), " to no other of the group.")
+      abort(
+        "argument", "`neighbours` links ", name_stations(stations, sites[totals == 0]), " to no other of the group."
+      )
     }
     all[sites, sites] / totals
   })

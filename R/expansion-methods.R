@@ -2,9 +2,9 @@
 #'
 #' Thin-plate splines carry the hidden coordinates to new places, which are then kriged in the expanded space.
 #'
-#' An observation is the trend, plus the ordinary kriging of the stations' means and of that time's residuals. Values that
-#' were observed are returned as they are. The error of the means is scaled by leaving out each station. The variogram and
-#' the hidden coordinates are taken as known, so intervals are too narrow far from the stations.
+#' An observation is the trend, plus the ordinary kriging of the stations' means and of that time's residuals. Values
+#' that were observed are returned as they are. The error of the means is scaled by leaving out each station. The
+#' variogram and the hidden coordinates are taken as known, so intervals are too narrow far from the stations.
 #'
 #' To use the covariance in a latent term of [lagom()], give its inverse to `f(site, model = "generic0", Cmatrix = )`.
 #'

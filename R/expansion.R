@@ -7,7 +7,7 @@
 #' stations is `g = mean((y_i - y_j)^2) / 2`, over the times that they share; pairs with fewer than 3 are skipped. With
 #' `d` their distance after the hidden coordinates `Z` are appended, the model is
 #' `gamma(d) = nugget + sill (1 - R(d / range))`, where `R(u)` is `exp(-u)`, `exp(-u^2)`, or the spherical correlation.
-#' The fit minimises a loss in `r = g - gamma(d)`, plus `lambda` times the sum of the lengths of the columns of `Z`:
+#' The fit minimises a loss in the residual `r`, which is `g - gamma(d)`, plus `lambda` times the sum of the lengths of the columns of `Z`:
 #'
 #' | `method` | Loss |
 #' |---|---|
@@ -18,15 +18,16 @@
 #' The weights are frozen and renewed in turn, from the best of several least-squares fits. `Z` is known only up to
 #' shift and rotation, so compare distances. It is in the units of the coordinates, and in kilometres for degrees. The
 #' range is at most 100 times the network's diameter; there the variogram is linear, and only `sill / range` matters.
-#' There are no priors and no standard errors. The model takes 4 to 500 stations. Times must lie on a regular grid, which
-#' may have gaps.
+#' There are no priors and no standard errors. The model takes 4 to 500 stations. Times must lie on a regular grid,
+#' which may have gaps.
 #'
 #' @section Choice of lambda:
 #' Each fold of stations is left out, and the rest refitted from the full fit. A thin-plate spline gives the hidden
 #' coordinates of those left out, and so their semivariances with the rest. The least root mean squared error wins.
 #' `lambda` depends on the units of the data, so the default grid is scaled to them: eight values over three and a half
-#' decades, and `Inf`, which is the stationary model. A station unlike all its neighbours cannot be predicted in this way;
-#' to describe one, give a small `lambda` from `fit$cv`.
+#' decades, and `Inf`, which is the stationary model. A station unlike all its neighbours cannot be predicted in this
+#' way; to describe one, give a small `lambda` from `fit$cv`. The curve is often flat, and its minimum then has spare
+#' dimensions; for a map to interpret, take the largest `lambda` whose error is nearly as low.
 #'
 #' @param formula A formula with the response and its trend, such as `value ~ 1`. With `covariance`, it is `~ 1`.
 #' @param data `sf` points or a data frame, with a row for each station and time. The response may be `NA`.
@@ -168,7 +169,9 @@ expansion_summary <- function(formula, points, covariance) {
 network_matrix <- function(x, count, argument) {
   if (is.data.frame(x) || inherits(x, "Matrix")) x <- as.matrix(x)
   if (!are_finite_numbers(x) || !identical(dim(x), c(count, count))) {
-    abort("argument", "`", argument, "` must be a ", count, " by ", count, " matrix of finite numbers, for the stations.")
+    abort(
+      "argument", "`", argument, "` must be a ", count, " by ", count, " matrix of finite numbers, for the stations."
+    )
   }
   unname(x)
 }

@@ -1,18 +1,23 @@
 # Extends the staircase model to places without a station, and ranks sets of them as new stations.
 
-# The `additive` covariance is kept only if it is valid over the whole network. The other form needs a correlation of its
-# own, since a nearly linear variogram has a sill far above the variances.
+# The `additive` covariance is kept only if it is valid over the whole network. The other form needs a correlation of
+# its own, since a nearly linear variogram has a sill far above the variances.
 staircase_extension <- function(model) {
   expansion <- model$expansion
   distances <- plane_distances(cbind(expansion$xy, expansion$z))
   pairs <- upper.tri(distances)
   sample <- 1 - stats::cov2cor(model$covariance)[pairs]
-  typical <- mean(distances[pairs])
+  distances <- distances[pairs]
+  typical <- mean(distances)
   shape <- function(theta) list(model = "exponential", phi = c(theta[1L], 1 - theta[1L], typical * exp(theta[2L])))
-  misfit <- function(theta) sum((sample / expanded_semivariance(shape(theta), distances[pairs]) - 1)^2)
-  start <- c(min(sample, 1) / 2, -log(mean(sample)))
-  found <- stats::optim(start, misfit, method = "L-BFGS-B", lower = c(1e-8, -10), upper = c(0.999, 20))
-  model$extension <- list(correlation = shape(found$par), additive = TRUE)
+  misfit <- function(theta) sum((sample / expanded_semivariance(shape(theta), distances) - 1)^2)
+  # A search by gradients can land on the plateau of no correlation, so the ranges are scanned.
+  ranges <- seq(-4, 12, by = 0.1)
+  fits <- vapply(ranges, function(range) {
+    unlist(stats::optimize(function(nugget) misfit(c(exp(nugget), range)), c(-16, 0), tol = 0.01))
+  }, numeric(2L))
+  best <- which.min(fits[2L, ])
+  model$extension <- list(correlation = shape(c(exp(fits[[1L, best]]), ranges[best])), additive = TRUE)
   replace(model$extension, "additive", ungauged_regression(model, covering_grid(model$points, 100L), TRUE)$additive)
 }
 

@@ -37,7 +37,9 @@ block_products <- function(block, hyper, class) {
   inner <- diag(nrow(gap)) + block$xx %*% hyper$F.inverse
   gain <- solve(inner, block$xx)
   shift <- gain %*% gap
-  list(gain = gain, shift = shift, squares = block$squares + crossprod(gap, shift), log = determinant(inner)$modulus[1L])
+  list(
+    gain = gain, shift = shift, squares = block$squares + crossprod(gap, shift), log = determinant(inner)$modulus[1L]
+  )
 }
 
 # The log marginal likelihood, as `value`, and its derivatives in each part of `hyper`. A block's density is a ratio of
@@ -96,8 +98,9 @@ join_blocks <- function(blocks, regression) {
   (covariance + t(covariance)) / 2
 }
 
-# Free parameters on which the objective is about equally curved: triangular factors of `F.inverse` and `Lambda` relative
-# to least squares, with `Lambda_j` in proportion to `delta_j`. `at()` gives `hyper`, and the chain rule back from it.
+# Free parameters on which the objective is about equally curved: triangular factors of `F.inverse` and `Lambda`
+# relative to least squares, with `Lambda_j` in proportion to `delta_j`. `at()` gives `hyper`, and the chain rule back
+# from it.
 staircase_coordinates <- function(blocks, classes) {
   own <- lapply(blocks, `[[`, "own")
   sizes <- lengths(own)
@@ -136,7 +139,8 @@ staircase_coordinates <- function(blocks, classes) {
   }
   list(
     at = at, start = c(0 * start, diag(nrow(basis))[lower], numeric(sum(upper)), log(3 * sizes + 2)),
-    lower = c(rep(-Inf, sum(part != 4L)), log(sizes + 2)), units = log(spread) * sum(sizes * vapply(blocks, `[[`, 0, "times"))
+    lower = c(rep(-Inf, sum(part != 4L)), log(sizes + 2)),
+    units = log(spread) * sum(sizes * vapply(blocks, `[[`, 0, "times"))
   )
 }
 

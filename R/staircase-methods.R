@@ -2,11 +2,11 @@
 #'
 #' Predicts at stations and at new places, or ranks sets of candidate places as new stations.
 #'
-#' A gap in a station's record is predicted from the stations that have a value at that time. Observed values are returned
-#' as they are. Given the completed stations, `u` new places follow a matrix-t law on `delta0 - u + 1` degrees of freedom,
-#' where `delta0 = max(mean(delta), u + min(delta))`; so the tails depend a little on how many are asked for. The table
-#' has exact means. Where stations are missing, its standard deviations average 400 completions of their records, and its
-#' quantiles are those of a t law with the same moments.
+#' A gap in a station's record is predicted from the stations that have a value at that time. Observed values are
+#' returned as they are. Given the completed stations, `u` new places follow a matrix-t law on `delta0 - u + 1` degrees
+#' of freedom, where `delta0 = max(mean(delta), u + min(delta))`; so the tails depend a little on how many are asked
+#' for. The table has exact means. Where stations are missing, its standard deviations average 400 completions of their
+#' records, and its quantiles are those of a t law with the same moments.
 #'
 #' A design's entropy is half the log determinant of its part of the new places' scale matrix, `Lambda0`. It cannot be
 #' compared between fits, or between sets of candidates. All sets are tried if there are up to some tens of millions.
@@ -14,8 +14,8 @@
 #'
 #' @inheritParams predict.lagom_expansion
 #' @param object,x A fit from [lagom_staircase()].
-#' @param newdata `sf` points or a data frame with the coordinates, time, covariates and any class; by default the fitted
-#'   rows. For a design, the coordinates of at most 3,000 candidates.
+#' @param newdata `sf` points or a data frame with the coordinates, time, covariates and any class; by default the
+#'   fitted rows. For a design, the coordinates of at most 3,000 candidates.
 #' @param type Text. For `predict()`, `"observation"` or `"design"`. For `plot()`: the completed `"series"`; the
 #'   `"pattern"` of values; the `"trace"` of the search; or `"variogram"`, `"hidden"` or `"cv"`, as for
 #'   [plot.lagom_expansion()].
@@ -23,8 +23,8 @@
 #' @param add A whole number: how many stations a design adds.
 #' @param ... For the `"series"` plot, `stations`: their numbers, by default the four with the fewest values.
 #' @return A data frame of `mean`, `sd` and quantiles, or a matrix with a column for each draw; [lagom_scores()] accepts
-#'   both. Designs are a data frame of rows of `newdata` and their `entropy`: the ten best if the search was `exact`, and
-#'   else one. `plot()` returns what [plot.lagom()] does.
+#'   both. Designs are a data frame of rows of `newdata` and their `entropy`: the ten best if the search was `exact`,
+#'   and else one. `plot()` returns what [plot.lagom()] does.
 #' @examples
 #' set.seed(1)
 #' records <- data.frame(x = 1:3, y = 0, time = rep(1:60, each = 3), value = rep(rnorm(60), each = 3) + rnorm(180) / 3)
@@ -61,7 +61,9 @@ staircase_task <- function(model, targets, newdata) {
   slack <- rep(1e-6 * apply(abs(model$x), 2L, max), each = nrow(x))
   changed <- which(rowSums(abs(x - model$x[fitted, , drop = FALSE]) > slack) > 0)
   if (length(changed)) {
-    abort("data", "The covariates in ", name_rows(match(changed, time)), " of `newdata` are not those fitted at that time.")
+    abort(
+      "data", "The covariates in ", name_rows(match(changed, time)), " of `newdata` are not those fitted at that time."
+    )
   }
   new <- which(is.na(targets$site))
   class <- rep(1L, length(new))
@@ -89,7 +91,9 @@ staircase_table <- function(model, task, quantiles, offset = 0) {
     if (is.null(law)) return(list(mean = completed, variance = 0 * completed))
     new <- ungauged_mean(model, law, task, completed)
     leverage <- rowSums(task$x %*% model$hyper$F.inverse * task$x) + colSums(law$h %*% new$departures * new$departures)
-    list(mean = rbind(completed, new$mean), variance = rbind(0 * completed, outer(law$scale, 1 + leverage) / (law$df - 2)))
+    list(
+      mean = rbind(completed, new$mean), variance = rbind(0 * completed, outer(law$scale, 1 + leverage) / (law$df - 2))
+    )
   }
   found <- moments(complete_staircase(model$posterior, task$y, task$x), task)
   open <- which(colSums(is.na(task$y)) > 0L)

@@ -37,16 +37,18 @@
 #' @param validate `TRUE` to refit without each station in turn, at the chosen `lambda`, and predict its record.
 #' @return A [lagom_fit], for which see also [predict.lagom_staircase()]. Stations are in order of appearance.
 #' * `summary.fixed`: `B0`, without standard errors. `summary.hyperpar`: each `delta_j`, and the variogram.
-#' * `blocks`: a data frame of the blocks, newest first, with their `size`, `missing` times and `delta`. `block` gives each
-#'   station's.
+#' * `blocks`: a data frame of the blocks, newest first, with their `size`, `missing` times and `delta`. `block` gives
+#'   each station's.
 #' * `hyperparameters`: `B0`, `F.inverse`, `Lambda` and `delta`. `covariance` is the prior mean of `Sigma`.
 #' * `mlik`: the log marginal likelihood. `objective` adds the log prior, and `trace` is its path during the search.
 #' * `completed`: the response less any offset, as a matrix of times by stations, with posterior means in its gaps.
 #' * `autocorrelation`: that of each station's residuals, one step apart.
 #' * `hidden`, `dimensions`, `lambda`, `loss`, `cv`, `cloud`: as for [lagom_expansion()].
-#' * `validation`: for each station left out, the mean of `abs(draw - y) / abs(y)` over 100 draws as `relative.error`, the
-#'   `rmse` of the predictive mean, and the `coverage` of 95% intervals. They are `NA` for the only station of a class.
-#' @references Le, N. D. and Zidek, J. V. (2006). *Statistical Analysis of Environmental Space-Time Processes*. Springer.
+#' * `validation`: for each station left out, the mean of `abs(draw - y) / abs(y)` over 100 draws as `relative.error`,
+#'   the `rmse` of the predictive mean, and the `coverage` of 95% intervals. They are `NA` for the only station of a
+#'   class.
+#' @references Le, N. D. and Zidek, J. V. (2006). *Statistical Analysis of Environmental Space-Time Processes*.
+#'   Springer.
 #'
 #'   Sun, B. (2019). *Statistical Modeling for Complex Data*. PhD dissertation, York University, Toronto.
 #' @examples

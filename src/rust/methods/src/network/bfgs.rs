@@ -26,7 +26,7 @@ impl Bfgs {
     pub fn minimise(
         &mut self,
         x: &mut Vec<f64>,
-        objective: &dyn Fn(&[f64]) -> (f64, Vec<f64>),
+        objective: impl Fn(&[f64]) -> (f64, Vec<f64>),
         tolerance: f64,
         monitor: &Monitor,
     ) -> Result<bool> {

@@ -203,7 +203,7 @@ impl Problem {
                 let (loss, penalty, gradient) = self.evaluate(&weights, x);
                 (loss + penalty, gradient)
             };
-            let arrived = search.minimise(&mut x, &objective, tolerance * tolerance, monitor)?;
+            let arrived = search.minimise(&mut x, objective, tolerance * tolerance, monitor)?;
             let fitted = self.semivariances(&x);
             let change = fitted.iter().zip(&frozen).map(|(new, old)| (new / old - 1.0).abs()).sum::<f64>();
             converged = arrived && (self.settings.loss == Loss::Ordinary || change < tolerance * fitted.len() as f64);
