@@ -4,8 +4,8 @@
 #' R-INLA or with draws from NIMBLE, JAGS or Stan. Hyperparameters are compared on their internal scale, where means and
 #' standard deviations are stable.
 #'
-#' @param a,b Each a fit from [lagom()] or R-INLA, or draws: a coda or posterior object, a matrix or data frame with a
-#'   column for each variable, or a list of such matrices. At least one must be a fit.
+#' @param a,b Each a fit from this package or R-INLA, or draws: a coda or posterior object, a matrix or data frame with
+#'   a column for each variable, or a list of such matrices. At least one must be a fit.
 #' @param names For draws, a named character vector or list that maps the fit's names to theirs. A term's name maps to a
 #'   vector's, as in `c(area = "u")` for `u[1]`, `u[2]`... A formula derives a value, as in
 #'   `list("Precision for area" = ~ 1 / sigma^2)`. Names that already agree need no entry.
@@ -21,7 +21,7 @@
 #' plot(both)
 #' @export
 lagom_compare <- function(a, b, names = NULL) {
-  fits <- c(inherits(a, "inla"), inherits(b, "inla"))
+  fits <- vapply(list(a, b), inherits, NA, c("inla", "lagom_fit"))
   if (!any(fits)) abort("argument", "At least one of `a` and `b` must be a fit from lagom() or R-INLA.")
   if (all(fits) && length(names)) abort("argument", "`names` maps the variables of draws; two fits need none.")
   known <- fit_moments(if (fits[1L]) a else b)

@@ -57,8 +57,9 @@ check_tied_events <- function(study, cells = NULL) {
 
 centre_study <- function(study, centre) {
   x <- study$x
-  continuous <- vapply(seq_len(ncol(x)), function(j) centre && length(unique(x[, j])) > 2L, NA)
-  study$centre <- colMeans(x) * continuous
+  # Codes such as 1 and 2 would otherwise put the baseline in a group that does not exist.
+  middle <- function(j) if (length(unique(x[, j])) > 2L) mean(x[, j]) else min(x[, j])
+  study$centre <- stats::setNames(centre * vapply(seq_len(ncol(x)), middle, 0), colnames(x))
   study$level <- centre * mean(study$offset)
   study$x <- sweep(x, 2L, study$centre)
   study$offset <- study$offset - study$level

@@ -3,7 +3,7 @@
 #' Fits times to an event, which may be censored on the right and may start late, with a flexible baseline and with
 #' frailties for areas, for points, or for families within communities.
 #'
-#' With `r = exp(x'beta + frailty)` and a baseline survival function `S0`:
+#' With the risk `r`, which is `exp(x'beta + frailty)`, and a baseline survival function `S0`:
 #'
 #' | `model` | Survival | `exp(beta)` | A positive `beta` or frailty means |
 #' |---|---|---|---|
@@ -34,9 +34,9 @@
 #' `-(level + x'beta + frailty)`, so without censoring it is the multilevel Gaussian model of log times.
 #'
 #' `control.hazard` takes:
-#' * `centre`: `TRUE` to put the baseline at the mean of the offset and of each covariate with over two values, and not
-#'   at zero. This changes the model of a tree. It is the default except for `"piecewise"`, `"discrete"` and
-#'   `"lognormal"`.
+#' * `centre`: `TRUE` to put the baseline at the mean of the offset and of each covariate, or at the lower of its two
+#'   values, and not at zero. This changes the model of a tree. It is the default except for `"piecewise"`,
+#'   `"discrete"` and `"lognormal"`.
 #' * For a tree, `family`: `"loglogistic"` (the default) or `"weibull"`; `depth`: 2 to 8, by default 4; and
 #'   `concentration`: the shape and rate of the gamma prior of `c`, by default 5 and 1.
 #' * For intervals, `cutpoints`: increasing numbers, to which 0 and the last time are added; or `n.intervals`: a whole

@@ -167,3 +167,15 @@ test_that("bad survival data and options get clear errors", {
   expect_refusal(fit(baseline = "breslow", control.mcmc = list(iter = 10)), "unsupported", "control.mcmc")
   expect_refusal(fit(baseline = "piecewise", control.hazard = list(cutpoints = 1e-9)), "improper", "no events")
 })
+
+test_that("a two-valued covariate's coding does not move the tree, whose effects are near Cox's", {
+  skip_if_not_installed("survival")
+  fit <- function(formula) {
+    set.seed(1)
+    suppressWarnings(lagom_survival(formula, survival::lung, control.mcmc = list(chains = 2, iter = 300, warmup = 200)))
+  }
+  coded <- fit(inla.surv(time, status - 1) ~ sex)
+  expect_equal(unname(coef(coded)), unname(coef(fit(inla.surv(time, status - 1) ~ factor(sex)))))
+  cox <- lagom(inla.surv(time / 365, status - 1) ~ sex, "coxph", data = survival::lung)
+  expect_lt(abs(lagom_compare(coded, cox)$difference), 1)
+})
