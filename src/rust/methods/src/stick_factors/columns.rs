@@ -1,13 +1,11 @@
-//! The columns of loadings: their atoms, labels and sticks, and the covariance that the sticks share.
+//! A column of loadings: its atoms, labels and sticks.
 
 use lagom_inference::chains::{Stream, Sweep};
-use lagom_linalg::Matrix;
 use lagom_model::special::{ln_normal_cdf, normal_cdf};
-use lagom_model::{Reader, Result};
+use lagom_model::Result;
 
-use super::priors::{one_or_two, Interval, InverseWishart};
-use super::space::{Kappa, Root, Space};
-use crate::metropolis::{accept, Step};
+use super::dependence::Dependence;
+use crate::metropolis::accept;
 use crate::random::{normal, normal_above, uniform};
 
 /// Only the components up to the last occupied one are held; the rest are integrated out. The closing component of a
@@ -19,32 +17,13 @@ pub(super) struct Column {
     pub fields: Vec<Vec<f64>>,
 }
 
-/// The labels that each cell's slice allows, end to end.
-pub(super) struct Allowed {
-    labels: Vec<usize>,
-    starts: Vec<usize>,
-}
-
-pub(super) struct FieldPrior<'a> {
-    space: &'a Space,
-    rho: Interval,
-    /// Without it, kappa is `initial` times the identity.
-    kappa: Option<InverseWishart>,
-    initial: f64,
-}
-
-/// The current covariance of the fields.
-pub(super) struct Dependence<'a> {
-    pub root: Root<'a>,
-    pub kappa: Kappa,
-    logit: f64,
-    steps: [Step; 3],
-}
-
-impl Allowed {
-    pub fn of(&self, cell: usize) -> &[usize] {
-        &self.labels[self.starts[cell]..self.starts[cell + 1]]
-    }
+/// One cell's view of a column.
+#[derive(Clone, Default)]
+pub(super) struct Slice {
+    pub allowed: Vec<usize>,
+    weights: Vec<f64>,
+    /// The mean and variance of each stick here, given its values elsewhere.
+    moments: Vec<(f64, f64)>,
 }
 
 /// The shares of a stick that are taken and left, each accurate when small.
@@ -57,34 +36,52 @@ fn shares(alpha: f64) -> (f64, f64) {
     }
 }
 
+/// A standard normal whose sum with `mean` is positive at the label's own stick, and negative at those before it.
+fn excess(rng: &mut Stream, label: usize, stick: usize, mean: f64) -> Option<f64> {
+    label.checked_sub(stick).map(|ahead| if ahead == 0 { normal_above(rng, -mean) } else { -normal_above(rng, mean) })
+}
+
 impl Column {
     pub fn loading(&self, cell: usize) -> f64 {
         self.labels.get(cell).map_or_else(|| self.fields[0][cell], |&label| self.atoms[label])
     }
 
-    /// Draws each cell's slice, and adds components from their prior until none that is left could pass it.
-    pub fn slice(&mut self, rng: &mut Stream, dependence: &Dependence, tau: f64, most: usize) -> Allowed {
-        let (mut allowed, mut weights) = (Allowed { labels: Vec::new(), starts: vec![0] }, Vec::new());
-        for (cell, &own) in self.labels.iter().enumerate() {
-            let (mut left, mut level) = (1.0, -1.0);
-            weights.clear();
-            while left > level {
-                let l = weights.len();
-                if l == self.atoms.len() {
-                    self.atoms.push(normal(rng) / tau.sqrt());
-                    self.fields.extend((l + 1 < most).then(|| dependence.root.draw(rng, &dependence.kappa)));
-                }
-                let (taken, rest) = self.fields.get(l).map_or((1.0, 0.0), |field| shares(field[cell]));
-                weights.push(left * taken);
-                left *= rest;
-                if l == own {
-                    level = (uniform(rng) * weights[l]).max(1e-100);
-                }
+    /// Lists the labels that a new slice allows one cell, adding components from their prior until none that is left
+    /// could pass it. The cell's own values of the sticks, which would all but fix its label, are integrated out, so
+    /// [`Column::follow`] must come next.
+    pub fn slice(&mut self, rng: &mut Stream, cell: usize, prior: (&Dependence, f64, usize), out: &mut Slice) {
+        let ((dependence, tau, most), own) = (prior, self.labels[cell]);
+        let (mut left, mut level) = (1.0, -1.0);
+        out.weights.clear();
+        out.moments.clear();
+        while left > level {
+            let l = out.weights.len();
+            if l == self.atoms.len() {
+                self.atoms.push(normal(rng) / tau.sqrt());
+                self.fields.extend((l + 1 < most).then(|| dependence.root.draw(rng, &dependence.kappa)));
             }
-            allowed.labels.extend((0..weights.len()).filter(|&l| l == own || weights[l] > level));
-            allowed.starts.push(allowed.labels.len());
+            let moments = self.fields.get(l).map(|field| dependence.root.given_rest(&dependence.kappa, field, cell));
+            let (taken, rest) = moments.map_or((1.0, 0.0), |(mean, variance)| shares(mean / (1.0 + variance).sqrt()));
+            out.moments.extend(moments);
+            out.weights.push(left * taken);
+            left *= rest;
+            if l == own {
+                level = (uniform(rng) * out.weights[l]).max(1e-100);
+            }
         }
-        allowed
+        out.allowed.clear();
+        out.allowed.extend((0..out.weights.len()).filter(|&l| l == own || out.weights[l] > level));
+    }
+
+    /// Draws one cell's values of the sticks that its slice reached, given its label.
+    pub fn follow(&mut self, rng: &mut Stream, cell: usize, slice: &Slice) {
+        for (l, (field, &(mean, variance))) in self.fields.iter_mut().zip(&slice.moments).enumerate() {
+            let (spread, share) = ((1.0 + variance).sqrt(), variance / (1.0 + variance));
+            field[cell] = match excess(rng, self.labels[cell], l, mean / spread) {
+                Some(z) => mean + share * spread * z + share.sqrt() * normal(rng),
+                None => mean + variance.sqrt() * normal(rng),
+            };
+        }
     }
 
     pub fn trim(&mut self) {
@@ -116,10 +113,8 @@ impl Column {
     /// Draws the fields given the labels, through Albert and Chib's truncated normals.
     pub fn update_sticks(&mut self, rng: &mut Stream, dependence: &mut Dependence) -> Result<()> {
         for (l, field) in self.fields.iter_mut().enumerate() {
-            let latent = |(&label, &alpha): (&usize, &f64)| match label.checked_sub(l) {
-                None => (0.0, 0.0),
-                Some(0) => (1.0, alpha + normal_above(rng, -alpha)),
-                Some(_) => (1.0, alpha - normal_above(rng, alpha)),
+            let latent = |(&label, &alpha): (&usize, &f64)| {
+                excess(rng, label, l, alpha).map_or((0.0, 0.0), |z| (1.0, alpha + z))
             };
             let (weights, linear): (Vec<f64>, Vec<f64>) = self.labels.iter().zip(&*field).map(latent).unzip();
             *field = dependence.root.condition(rng, &dependence.kappa, &weights, &linear)?;
@@ -128,106 +123,11 @@ impl Column {
     }
 
     /// Of the labels, if the sticks had these `fields`.
-    fn log_probability(&self, fields: &[Vec<f64>]) -> f64 {
+    pub fn log_probability(&self, fields: &[Vec<f64>]) -> f64 {
         let of_cell = |(cell, &label): (usize, &usize)| {
             let passed: f64 = fields[..label].iter().map(|field| normal_cdf(-field[cell])).product();
             (passed * fields.get(label).map_or(1.0, |field| normal_cdf(field[cell]))).ln()
         };
         self.labels.iter().enumerate().map(of_cell).sum()
-    }
-}
-
-fn all_fields(columns: &[Column]) -> impl Iterator<Item = &Vec<f64>> {
-    columns.iter().flat_map(|column| &column.fields)
-}
-
-/// Moves every field by `map`, if `decide` accepts the change in the labels' log probability.
-fn carry(columns: &mut [Column], map: impl Fn(&Vec<f64>) -> Vec<f64>, decide: impl FnOnce(f64) -> bool) -> bool {
-    let moved: Vec<Vec<Vec<f64>>> = columns.iter().map(|column| column.fields.iter().map(&map).collect()).collect();
-    let change = |(own, fields): (&Column, &Vec<_>)| own.log_probability(fields) - own.log_probability(&own.fields);
-    let accepted = decide(columns.iter().zip(&moved).map(change).sum());
-    if accepted {
-        columns.iter_mut().zip(moved).for_each(|(column, fields)| column.fields = fields);
-    }
-    accepted
-}
-
-fn scaled_matrix(matrix: &Matrix, scale: f64) -> Matrix {
-    Matrix::from_fn(matrix.rows(), matrix.columns(), |i, j| scale * matrix[(i, j)])
-}
-
-impl<'a> FieldPrior<'a> {
-    pub fn read(priors: &Reader, space: &'a Space) -> Result<Self> {
-        let (law, free) = (InverseWishart::read(priors, "kappa")?, priors.required("kappa")?.len() == 2);
-        let rho = Interval { ends: one_or_two(priors, "rho")?, shapes: [1.0; 2] };
-        Ok(Self { space, rho, kappa: free.then_some(law), initial: if free { 1.0 } else { law.scale } })
-    }
-
-    pub fn start(&self, rng: &mut Stream, outcomes: usize) -> Result<Dependence<'a>> {
-        let logit = self.rho.start(rng);
-        let kappa = Kappa::from_precision(scaled_matrix(&Matrix::identity(outcomes), 1.0 / self.initial))?;
-        Ok(Dependence { root: self.space.root(self.rho.at(logit))?, kappa, logit, steps: [Step::new(0.2, 0.44); 3] })
-    }
-
-    pub fn rho(&self, dependence: &Dependence) -> f64 {
-        self.rho.at(dependence.logit)
-    }
-
-    /// Updates rho and kappa given the fields.
-    pub fn update(&self, sweep: &mut Sweep, own: &mut Dependence<'a>, columns: &[Column]) -> Result<()> {
-        let (outcomes, count) = (own.kappa.precision.rows(), all_fields(columns).count());
-        let vectors = all_fields(columns).map(Vec::len).sum::<usize>() / outcomes;
-        let mut squares = own.root.squares(all_fields(columns), outcomes);
-        if self.rho.is_free() {
-            let logit = own.logit + own.steps[0].propose(sweep.rng);
-            // The data fix little but a product of rho and kappa, so a free kappa is integrated out.
-            let target = |logit: f64, root: &Root, squares: &Matrix| {
-                let energy = match self.kappa {
-                    Some(law) => {
-                        (law.freedom + vectors as f64) * law.updated(squares.clone()).cholesky()?.log_determinant()
-                    }
-                    None => own.kappa.energy(squares),
-                };
-                Result::Ok(
-                    self.rho.log_density(logit) - 0.5 * ((count * outcomes) as f64 * root.log_determinant() + energy),
-                )
-            };
-            if let Ok(root) = self.space.root(self.rho.at(logit)) {
-                let proposed = root.squares(all_fields(columns), outcomes);
-                let ratio = target(logit, &root, &proposed)? - target(own.logit, &own.root, &squares)?;
-                if own.steps[0].decide(sweep, "rho", ratio) {
-                    (own.logit, own.root, squares) = (logit, root, proposed);
-                }
-            }
-        }
-        if let Some(law) = self.kappa {
-            own.kappa = Kappa::from_precision(law.precision(sweep.rng, squares, vectors)?)?;
-        }
-        Ok(())
-    }
-
-    /// Updates rho and the scale of kappa with the whitened sticks held still: the labels say much less about them
-    /// than the sticks do.
-    pub fn interweave(&self, sweep: &mut Sweep, own: &mut Dependence<'a>, columns: &mut [Column]) -> Result<()> {
-        if let Some(law) = self.kappa {
-            let (log, precision) = (own.steps[1].propose(sweep.rng), &own.kappa.precision);
-            let (grow, shrink, outcomes) = (log.exp(), (-2.0 * log).exp(), precision.rows());
-            let trace = own.kappa.energy(&Matrix::identity(outcomes));
-            let prior = -(outcomes as f64) * law.freedom * log - 0.5 * law.scale * trace * (shrink - 1.0);
-            let map = |field: &Vec<f64>| field.iter().map(|value| grow * value).collect();
-            if carry(columns, map, |change| own.steps[1].decide(sweep, "kappa", prior + change)) {
-                own.kappa = Kappa::from_precision(scaled_matrix(precision, shrink))?;
-            }
-        }
-        if self.rho.is_free() {
-            let logit = own.logit + own.steps[2].propose(sweep.rng);
-            let Ok(root) = self.space.root(self.rho.at(logit)) else { return Ok(()) };
-            let prior = self.rho.log_density(logit) - self.rho.log_density(own.logit);
-            let map = |field: &Vec<f64>| root.colour(own.root.whiten(field));
-            if carry(columns, map, |change| own.steps[2].decide(sweep, "rho and sticks", prior + change)) {
-                (own.logit, own.root) = (logit, root);
-            }
-        }
-        Ok(())
     }
 }

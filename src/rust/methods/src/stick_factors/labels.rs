@@ -3,7 +3,7 @@
 use lagom_inference::chains::Stream;
 use lagom_linalg::dense::axpy;
 
-use super::columns::{Allowed, Column};
+use super::columns::{Column, Slice};
 use super::observations::Regression;
 use crate::random::{categorical_from_logs, gamma};
 
@@ -40,12 +40,12 @@ impl Cell<'_> {
 
     /// Draws the labels of each column together with those of the column `shift` further on, since similar factors can
     /// only trade loadings. The variance is integrated out, and must be drawn next.
-    pub fn relabel(&mut self, rng: &mut Stream, columns: &mut [Column], allowed: &[Allowed], shift: usize) {
+    pub fn relabel(&mut self, rng: &mut Stream, columns: &mut [Column], slices: &[Slice], shift: usize) {
         let (cell, mut logs) = (self.index, Vec::new());
         for j in 0..columns.len() {
             let h = (j + shift) % columns.len();
             let held = [columns[h].labels[cell]];
-            let (first, second) = (allowed[j].of(cell), if h == j { &held[..] } else { allowed[h].of(cell) });
+            let (first, second) = (&slices[j].allowed, if h == j { &held[..] } else { &slices[h].allowed[..] });
             if first.len() * second.len() == 1 {
                 continue;
             }

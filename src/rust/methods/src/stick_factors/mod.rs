@@ -4,6 +4,7 @@
 //! cell's series is contiguous.
 
 mod columns;
+mod dependence;
 mod dynamics;
 mod labels;
 mod observations;

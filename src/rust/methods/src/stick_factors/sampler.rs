@@ -7,7 +7,8 @@ use lagom_model::{Reader, Result};
 use rand::seq::SliceRandom;
 use rand::Rng;
 
-use super::columns::{Column, Dependence, FieldPrior};
+use super::columns::{Column, Slice};
+use super::dependence::{Dependence, FieldPrior};
 use super::dynamics::{Clock, Dynamics};
 use super::labels::{Cell, Noise};
 use super::observations::{Panel, Regression, Working};
@@ -99,15 +100,16 @@ impl<'a> Model<'a> {
 
     /// The labels, if there are any, and the variances.
     fn update_cells(&self, rng: &mut Stream, state: &mut State, regressions: &[Regression]) {
-        let allowed: Option<Vec<_>> = self.components.map(|most| {
-            let columns = state.columns.iter_mut().zip(&state.tau);
-            columns.map(|(column, &tau)| column.slice(rng, &state.dependence, tau, most)).collect()
-        });
+        let mut slices = vec![Slice::default(); state.columns.len()];
         let shift = rng.random_range(1..state.columns.len().max(2));
         for (index, regression) in regressions.iter().enumerate() {
             let mut cell = self.cell(state, index, regression);
-            if let Some(allowed) = &allowed {
-                cell.relabel(rng, &mut state.columns, allowed, shift);
+            if let Some(most) = self.components {
+                for ((column, &tau), slice) in state.columns.iter_mut().zip(&state.tau).zip(&mut slices) {
+                    column.slice(rng, index, (&state.dependence, tau, most), slice);
+                }
+                cell.relabel(rng, &mut state.columns, &slices, shift);
+                state.columns.iter_mut().zip(&slices).for_each(|(column, slice)| column.follow(rng, index, slice));
             }
             state.noise[index] = cell.noise.map_or(1.0, |noise| noise.draw(rng, cell.residuals.1));
         }
@@ -225,7 +227,10 @@ impl<'a> Sampler for Model<'a> {
             for column in &mut state.columns {
                 column.trim();
                 column.reorder(sweep);
-                column.update_sticks(sweep.rng, &mut state.dependence)?;
+                // The cells have moved the sticks already, so this costly step is needed only for their long waves.
+                if sweep.rng.random_ratio(1, 3) {
+                    column.update_sticks(sweep.rng, &mut state.dependence)?;
+                }
             }
             self.fields.interweave(sweep, &mut state.dependence, &mut state.columns)?;
             self.update_atoms(sweep.rng, state, &regressions)?;

@@ -1,5 +1,7 @@
 //! Gaussian fields over the cells, with covariance `kappa (x) F(rho)`.
 
+use std::cell::OnceCell;
+
 use lagom_inference::chains::Stream;
 use lagom_linalg::dense::{axpy, dot};
 use lagom_linalg::{Cholesky, Factor, Matrix, Pattern, System};
@@ -13,6 +15,7 @@ const JITTER: f64 = 1e-8;
 /// `F^-1 = D - rho W`. Independent sites have no edges and degrees of one.
 pub(super) struct Graph {
     degrees: Vec<f64>,
+    neighbours: Vec<Vec<usize>>,
     /// The diagonal, and then the edges.
     pattern: Pattern,
     sites: System,
@@ -28,8 +31,8 @@ pub(super) enum Space {
 
 /// A square root of `F` at one `rho`.
 pub(super) enum Root<'a> {
-    Sparse { graph: &'a Graph, precision: Vec<f64>, factor: Factor<'a>, posterior: Factor<'a> },
-    Dense { correlation: Matrix, factor: Cholesky },
+    Sparse { graph: &'a Graph, rho: f64, precision: Vec<f64>, factor: Factor<'a>, posterior: Factor<'a> },
+    Dense { correlation: Matrix, factor: Cholesky, inverse: OnceCell<Matrix> },
 }
 
 /// The covariance between outcomes.
@@ -72,13 +75,18 @@ impl Space {
         let size = degrees.len();
         let mut pattern = Pattern::diagonal(size);
         pattern.entries.extend(space.positions("from", size)?.into_iter().zip(space.positions("to", size)?));
+        let mut neighbours = vec![Vec::new(); size];
+        for &(i, j) in &pattern.entries[size..] {
+            neighbours[i as usize].push(j as usize);
+            neighbours[j as usize].push(i as usize);
+        }
         let mut joint = Pattern { size: size * outcomes, entries: Vec::new() };
         kronecker(&pattern, outcomes, |(a, b), _, (i, j)| {
             joint.entries.push(((a * size) as u32 + i, (b * size) as u32 + j));
         });
         joint.entries.extend(Pattern::diagonal(joint.size).entries);
         let (sites, cells) = (System::unconstrained(&pattern)?, System::unconstrained(&joint)?);
-        Ok(Self::Areas(Box::new(Graph { degrees: degrees.to_vec(), pattern, sites, cells })))
+        Ok(Self::Areas(Box::new(Graph { degrees: degrees.to_vec(), neighbours, pattern, sites, cells })))
     }
 
     pub fn root(&self, rho: f64) -> Result<Root<'_>> {
@@ -87,12 +95,12 @@ impl Space {
                 let (mut precision, mut factor) = (graph.degrees.clone(), Factor::new(&graph.sites));
                 precision.resize(graph.pattern.entries.len(), -rho);
                 factor.update(&precision)?;
-                Ok(Root::Sparse { graph, precision, factor, posterior: Factor::new(&graph.cells) })
+                Ok(Root::Sparse { graph, rho, precision, factor, posterior: Factor::new(&graph.cells) })
             }
             Self::Points(distances) => {
                 let entry = |i, j| if i == j { 1.0 + JITTER } else { (-rho * distances[(i, j)]).exp() };
                 let correlation = Matrix::symmetric(distances.rows(), entry);
-                Ok(Root::Dense { factor: correlation.clone().cholesky()?, correlation })
+                Ok(Root::Dense { factor: correlation.clone().cholesky()?, correlation, inverse: OnceCell::new() })
             }
         }
     }
@@ -161,6 +169,27 @@ impl Root<'_> {
             sum.add_scaled(1.0, &Matrix::symmetric(outcomes, |a, b| dot(white.column(a), white.column(b))));
         }
         sum
+    }
+
+    /// The prior mean and variance of a field at one cell, given its other cells.
+    pub fn given_rest(&self, kappa: &Kappa, field: &[f64], cell: usize) -> (f64, f64) {
+        let (site, outcome, mut product, mut diagonal) = (cell % self.sites(), cell / self.sites(), 0.0, 0.0);
+        for (part, link) in field.chunks_exact(self.sites()).zip(kappa.precision.column(outcome)) {
+            product += link
+                * match self {
+                    Self::Sparse { graph, rho, .. } => {
+                        diagonal = graph.degrees[site];
+                        diagonal * part[site] - rho * graph.neighbours[site].iter().map(|&j| part[j]).sum::<f64>()
+                    }
+                    Self::Dense { factor, inverse, .. } => {
+                        let row = inverse.get_or_init(|| factor.inverse()).column(site);
+                        diagonal = row[site];
+                        dot(row, part)
+                    }
+                };
+        }
+        let variance = 1.0 / (diagonal * kappa.precision[(outcome, outcome)]);
+        (field[cell] - variance * product, variance)
     }
 
     pub fn draw(&self, rng: &mut Stream, kappa: &Kappa) -> Vec<f64> {
