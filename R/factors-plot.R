@@ -75,7 +75,9 @@ gpfa_patterns_figure <- function(fit, components = NULL, rotated = TRUE, which =
 
 gpfa_variance_figure <- function(fit, rotated = TRUE) {
   table <- gpfa_plotted(fit, rotated)$components
-  bars <- marks("Variance explained", "bar", "", seq_len(nrow(table)), lower = 0, upper = 100 * table$share, width = 0.8)
+  bars <- marks(
+    "Variance explained", "bar", "", seq_len(nrow(table)), lower = 0, upper = 100 * table$share, width = 0.8
+  )
   ticks <- unique(round(pretty(seq_len(nrow(table)), 8L)))
   new_chart(list(bars), "Component", "Per cent", axis = list(at = ticks, labels = format(ticks)))
 }

@@ -40,7 +40,9 @@ predict.lagom_factors <- function(object, newdata = NULL, type = c("response", "
   refuse_unused(list(rotated = if (rotated) TRUE), "to values")
   targets <- gpfa_targets(model, newdata)
   moments <- gpfa_predictions(model, targets)
-  if (type == "observation") moments$variance <- moments$variance + gpfa_noise_variance(model, targets, newdata, weights)
+  if (type == "observation") {
+    moments$variance <- moments$variance + gpfa_noise_variance(model, targets, newdata, weights)
+  }
   gpfa_normal_table(moments$mean, sqrt(moments$variance), quantiles)
 }
 
@@ -114,7 +116,10 @@ gpfa_place_dates <- function(dates, locations) {
 # Where the rows lie on each side, and their design `x` and `offset`.
 gpfa_targets <- function(model, newdata) {
   targets <- if (is.null(newdata)) {
-    c(list(space = list(at = model$stations$site), time = list(at = model$stations$period)), model$trend[c("x", "offset")])
+    c(
+      list(space = list(at = model$stations$site), time = list(at = model$stations$period)),
+      model$trend[c("x", "offset")]
+    )
   } else {
     sides <- list(space = gpfa_new_sites(model, newdata), time = gpfa_new_times(model, newdata))
     c(sides, new_trend(model$trend$recipe, newdata, environment(model$formula))[c("x", "offset")])
@@ -182,7 +187,9 @@ gpfa_noise_variance <- function(model, targets, newdata, weights) {
   }
   variance <- gpfa_mix(length(model$states), function(k) {
     state <- model$states[[k]]
-    list(mean = 0, variance = gpfa_sd_of(model, replace(state$levels[group], unknown, state$prior[1L] / state$prior[2L]))^2)
+    list(
+      mean = 0, variance = gpfa_sd_of(model, replace(state$levels[group], unknown, state$prior[1L] / state$prior[2L]))^2
+    )
   })$variance
   weights <- gpfa_weights(weights %||% gpfa_new_weights(model, newdata), rows, baseenv())
   variance / weights * if (is.null(noise$df)) 1 else noise$df / (noise$df - 2)

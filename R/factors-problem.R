@@ -114,11 +114,14 @@ gpfa_process <- function(side, terms, d, carries, inducing, problem, options) {
   if (side$dimensions > 1L && "periodic" %in% component$shape) {
     abort("unsupported", "A periodic kernel is valid only along a line. Remove it from `spatial`.")
   }
-  if (inducing > size) return(component)
+  if (inducing > size) component else gpfa_with_inducing(component, side, inducing, options$control$move.inducing)
+}
+
+gpfa_with_inducing <- function(component, side, inducing, moving) {
   if ("white" %in% component$shape) {
     abort("unsupported", "Inducing points cannot carry `white()`. Remove it, or set that `inducing` to Inf.")
   }
-  stride <- if (options$control$move.inducing) 0.3 * side$span / inducing^(1 / min(side$dimensions, 2L))
+  stride <- if (moving) 0.3 * side$span / inducing^(1 / min(side$dimensions, 2L))
   c(component, list(inducing = gpfa_spread_points(side$inputs, inducing), stride = stride))
 }
 

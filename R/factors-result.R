@@ -15,14 +15,15 @@ gpfa_result <- function(problem, best, run) {
   sizes <- sqrt(colMeans(raw$patterns$mean^2) * colMeans(raw$series$mean^2))
   noise <- gpfa_noise_sd(model)
   raw$components <- cbind(amplitude = amplitudes, raw$components, active = sizes > 0.01 * min(noise, na.rm = TRUE))
+  elbo <- best$bounds - length(problem$y) * log(model$scale)
   fitted <- gpfa_predictions(model, gpfa_targets(model, NULL))
   c(fields, raw, list(
     rotated = gpfa_decomposition(model, rotated = TRUE), kernels = kernels, noise.sd = noise,
-    elbo = best$bounds - length(problem$y) * log(model$scale), sites = model$stations$points$xy,
+    elbo = elbo, sites = model$stations$points$xy,
     times = model$stations$times, formula = model$formula, .model = model,
     summary.fitted.values = data.frame(mean = fitted$mean, sd = sqrt(fitted$variance)),
     .tables = list(`Active components` = gpfa_overview(raw$components, kernels)),
-    .notes = gpfa_notes(raw$components, if (is.null(run)) best$bounds - length(problem$y) * log(model$scale))
+    .notes = gpfa_notes(raw$components, if (is.null(run)) elbo)
   ))
 }
 
@@ -123,7 +124,7 @@ gpfa_kernel_values <- function(model, state, read = as.matrix) {
     shares <- 1L + seq_len(component$terms)
     values[shares, ] <- prop.table(values[shares, , drop = FALSE], 2L)
     values[1L, ] <- model$scale * values[1L, ]
-    rownames(values) <- paste(if (name == "local") name else gpfa_labels(model)[d], name, component$names)
+    rownames(values) <- paste(if (name == "local") "field" else gpfa_labels(model)[d], name, component$names)
     carries <- name != "time" || !gpfa_varying(model$sides$space)[d]
     values[setdiff(seq_len(nrow(values)), c(if (!carries) 1L, 2L)), , drop = FALSE]
   }
@@ -143,20 +144,19 @@ gpfa_kernel_table <- function(model) {
 # Each active component's amplitude, share and first length in space and in time.
 gpfa_overview <- function(components, kernels) {
   lengths <- kernels[!grepl("^(amplitude|share)", kernels$parameter), ]
-  first <- function(side) lengths$value[match(paste(rownames(components), side), paste(lengths$component, lengths$side))]
+  first <- function(side) {
+    lengths$value[match(paste(rownames(components), side), paste(lengths$component, lengths$side))]
+  }
   table <- cbind(components[c("amplitude", "share")], space.length = first("space"), time.length = first("time"))
   table[components$active, colSums(!is.na(table)) > 0, drop = FALSE]
 }
 
 gpfa_notes <- function(components, bounds) {
   off <- rownames(components)[!components$active]
+  sweeps <- length(bounds)
   c(
     if (length(off)) paste0("Switched off: ", enumerate(off), "."),
-    if (length(bounds)) {
-      c(
-        sprintf("Lower bound on the log marginal likelihood: %.2f, after %d sweeps.", bounds[length(bounds)], length(bounds)),
-        "Variational intervals are too narrow: they ignore the dependence between the parts of the model."
-      )
-    }
+    sprintf("Lower bound on the log marginal likelihood: %.2f, after %d sweeps.", bounds[sweeps], sweeps),
+    if (sweeps) "Variational intervals are too narrow: they ignore the dependence between the parts of the model."
   )
 }

@@ -4,7 +4,8 @@
 gpfa_gram <- function(side, centre = 0) {
   size <- nrow(side$mean)
   spread <- rowMeans(side$covariance)
-  tcrossprod(side$mean - centre) / ncol(side$mean) + if (length(spread) > size) matrix(spread, size) else diag(spread, size)
+  tcrossprod(side$mean - centre) / ncol(side$mean) +
+    if (length(spread) > size) matrix(spread, size) else diag(spread, size)
 }
 
 # The matrices that turn a state's patterns (`space`) and its series less their `centre` (`time`) into the components
@@ -60,7 +61,9 @@ gpfa_shown <- function(model, name, views, rotated, new = NULL) {
     at <- seq_len(ncol(turn))
     joint <- nrow(own$covariance) > ncol(turn)
     products <- if (joint) turn[, rep(at, ncol(turn)), drop = FALSE] * turn[, rep(at, each = ncol(turn))] else turn^2
-    list(mean = turn %*% (own$mean - if (name == "time") views[[k]]$centre else 0), variance = products %*% own$covariance)
+    list(
+      mean = turn %*% (own$mean - if (name == "time") views[[k]]$centre else 0), variance = products %*% own$covariance
+    )
   })
   # The response's units go with the amplitude.
   on_space <- if (rotated) TRUE else gpfa_varying(model$sides$space)

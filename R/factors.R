@@ -21,12 +21,12 @@
 #' | Option | Value |
 #' |---|---|
 #' | `temporal`, `spatial` | `"gp"` only: a kernel, or a list with one for each component; see [factor_kernels] |
-#' | `inducing` | `"gp"` only: `list(space = , time = )`, the number of inducing points, for all components or for each |
+#' | `inducing` | `"gp"` only: `list(space = , time = )`, numbers of inducing points, for all components or each |
 #' | `joint` | `"gp"` only: `TRUE` keeps the dependence between components; `FALSE` by default |
 #' | `local` | `"gp"` only: `c(space = , time = )` adds a space-time process that reaches at most that far |
 #' | `site.means` | `TRUE`, the default, adds a pattern whose series is fixed at one |
 #' | `noise` | Text: one variance (`"common"`), or one for each `"site"` or `"time"` |
-#' | `noise.prior` | The gamma shape and rate of each precision; or `"pooled"` to estimate them from the sites or times |
+#' | `noise.prior` | Each precision's gamma shape and rate, or `"pooled"` to estimate them across sites or times |
 #' | `noise.sd` | One positive number: the noise's standard deviation, if it is known |
 #' | `weights` | Positive numbers, evaluated in `data`, that multiply the precisions, such as `cospi(lat / 180)` |
 #' | `df` | One number above 2: Student's t noise with these degrees of freedom, which resists outliers |
@@ -50,7 +50,8 @@
 #'
 #' The variational fit settles on one mode, treats patterns, series and fixed effects as independent, and fixes the
 #' kernels. Its intervals are therefore too narrow, those of the fixed effects most of all. `method = "mcmc"` shows by
-#' how much, on up to 1000 sites and 1000 times. It takes no inducing points.
+#' how much, on up to 1000 sites and 1000 times. It takes no inducing points. Without `joint` it mixes slowly where
+#' components overlap, as a very slow series does with the site means.
 #'
 #' A sweep is linear in the number of observations. To that each component adds `n^3` for `n` sites or times, `m^2 n`
 #' with `m` inducing points, or about `n` with a compact kernel in time. With `joint`, `n` or `m` is summed over the
@@ -86,7 +87,7 @@
 #' held <- runif(1500) < 0.8
 #' fit <- lagom_factors(value ~ 1, field[!held, ], factors = 3)
 #' summary(fit)
-#' plot(fit, "series")
+#' plot(fit, "series", engine = "base")
 #' lagom_scores(fit, field[held, ])
 #' @export
 lagom_factors <- function(formula, data, model = c("gp", "pca", "stick-breaking"), factors = NULL, time = NULL,

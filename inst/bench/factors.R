@@ -7,6 +7,7 @@ settings <- read_settings(
   parts = c("simulation", "sst", "scaling"), hidden = c(0.9, 0.2), factors = 10, times = c(250, 500, 1000, 2000)
 )
 
+# nolint start: object_usage_linter. It does not see common.R.
 cpu_seconds <- function(code) sum(system.time(code)[1:2])
 
 held_out_row <- function(label, fit, held, weights = rep(1, nrow(held))) {
@@ -68,7 +69,9 @@ sst <- function() {
       row <- held_out_row(model, fit, d[held, ], cospi(d$lat[held] / 180))
       cbind(row, nino = abs(stats::cor(fit$rotated$series$mean[, 1L], nino)))
     })
-    show_table(sprintf("Pacific temperatures, %g%% hidden: gp should have the lower weighted error", 100 * hidden), rows)
+    show_table(
+      sprintf("Pacific temperatures, %g%% hidden: gp should have the lower weighted error", 100 * hidden), rows
+    )
   }
 }
 
@@ -84,7 +87,9 @@ scaling <- function() {
     d <- d[stats::runif(nrow(d)) < 0.5, ]
     run <- function(sweeps) {
       control <- list(sweeps = sweeps, tolerance = 1e-300)
-      cpu_seconds(suppressWarnings(lagom_factors(value ~ 1, d, factors = 4, control.variational = control, num.threads = 1)))
+      cpu_seconds(
+        suppressWarnings(lagom_factors(value ~ 1, d, factors = 4, control.variational = control, num.threads = 1))
+      )
     }
     if (times == settings$times[1L]) run(2)
     data.frame(times = times, observations = nrow(d), ms.per.sweep = 1000 * (run(66) - run(6)) / 60)
@@ -94,6 +99,7 @@ scaling <- function() {
   slope <- stats::coef(stats::lm(log(ms.per.sweep) ~ log(observations), rows))[[2L]]
   cat("It grows as the observations to the power", round(slope, 2L), "(target: at most 1).\n")
 }
+# nolint end
 
 parts <- list(simulation = simulation, sst = sst, scaling = scaling)
 for (part in settings$parts) parts[[match.arg(part, names(parts))]]()
