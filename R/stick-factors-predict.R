@@ -94,7 +94,7 @@ psbp_new_cells <- function(model, newdata, outcome) {
     return(list(cell = gradient_areas(model, newdata[[model$area]], "newdata") + model$sites * (outcome - 1L)))
   }
   sites <- distinct_sites(new_points(newdata, model$points))
-  if (as.double(nrow(sites$points$xy)) * model$k * length(model$outcomes) > 5e4) {
+  if (as.double(nrow(sites$points$xy)) * max(model$k * length(model$outcomes), model$sites / 400) > 5e4) {
     abort("limit", "`newdata` has too many sites for one call. Predict them in parts.")
   }
   distances <- point_distances(sites$points, model$points)
@@ -113,7 +113,7 @@ psbp_state <- function(fit, rows, draws) {
   model <- fit$.model
   posterior <- fit$posterior
   at <- sort(unique(rows$at))
-  if (as.double(length(at) + model$cells) * model$k * length(draws) > 4 * most_stored_values) {
+  if (as.double(length(at) + max(model$cells, rows$cell)) * model$k * length(draws) > 4 * most_stored_values) {
     abort("limit", "That is too many times or draws for one call. Predict them in parts.")
   }
   eta <- psbp_factors_at(model, posterior, at, draws)

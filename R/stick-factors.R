@@ -72,7 +72,8 @@
 #' @param spatial,shrinkage,scale `TRUE` or `FALSE`. With `spatial = FALSE`, `F` is the identity.
 #' @param time.model Text: `"exponential"` or `"ar1"`.
 #' @param priors A named list; see Priors.
-#' @param control.mcmc A list, as in [lagom_fit]. By default 4 chains of 4,000 after 1,500 of warm-up, thinned by 16.
+#' @param control.mcmc A list, as in [lagom_fit]. By default 4 chains of 10,000 after 2,000 of warm-up, each
+#'   thinned to about 250 draws.
 #' @param num.threads,verbose As in [lagom()].
 #' @return A [lagom_fit] of class `lagom_stick_factors`, with `waic`, `dic`, `cpo` and these fields:
 #'
@@ -88,7 +89,8 @@
 #' | `diagnostics$geweke` | Geweke's z, by parameter and chain |
 #'
 #' `p.decrease`, for cells and regions, averages the one-sided p-value for a negative slope of predictive draws on time.
-#' These p-values describe the fit, and do not allow for autocorrelation.
+#' These p-values describe the fit, and do not allow for autocorrelation. For areas, `posterior` leaves out the sticks
+#' `alpha` beyond 200 cells.
 #' @references Berchuck, Janko, Medeiros, Pan and Mukherjee. Bayesian non-parametric factor analysis for longitudinal
 #'   spatial surfaces. *Bayesian Analysis*. \doi{10.1214/20-BA1253}
 #' @seealso [predict.lagom_stick_factors()], [plot.lagom_stick_factors()]
@@ -114,7 +116,7 @@ fit_stick_breaking_factors <- function(formula, data, factors = NULL, time = NUL
   started <- proc.time()
   check_no_dots("The stick-breaking model", ...)
   check_flag(verbose, "verbose")
-  settings <- sampler_settings(control.mcmc, iter = 4000L, warmup = 1500L, thin = psbp_thinning(control.mcmc))
+  settings <- sampler_settings(control.mcmc, iter = 10000L, warmup = 2000L, thin = psbp_thinning(control.mcmc))
   variant <- psbp_variant(factors, loadings, components, spatial, shrinkage, time.model, scale)
   model <- c(variant, psbp_layout(formula, data, time, coords, longlat, area, graph, outcome))
   model <- psbp_response(model, data, family, substitute(Ntrials))
@@ -128,7 +130,7 @@ fit_stick_breaking_factors <- function(formula, data, factors = NULL, time = NUL
 # Keeps about 250 draws of each chain, however long it is.
 psbp_thinning <- function(control) {
   iter <- if (is.list(control)) control[["iter"]]
-  if (is_count(iter)) max(iter %/% 250L, 1L) else 16L
+  if (is_count(iter)) max(iter %/% 250L, 1L) else 40L
 }
 
 psbp_variant <- function(factors, loadings, components, spatial, shrinkage, time.model, scale) {

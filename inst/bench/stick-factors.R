@@ -38,14 +38,14 @@ visual_field <- function() {
   show_table("Visual field", data.frame(
     quantity = c(
       "mean log likelihood", "DIC", "pD", "predictive loss", "median psi", "mean tau 1", "mean tau 2",
-      "median variance", "RMSE", "WAIC", "RMS from spBFA's surface", "seconds"
+      "median variance", "RMSE", "WAIC", "RMS from spBFA's surface", "the same where uncensored", "seconds"
     ),
     lagom = round(c(
       -fit$dic$mean.deviance / 2, fit$dic$dic, fit$dic$p.eff, fit$loss[["total"]], median(fit$posterior$psi),
       rowMeans(fit$posterior$tau)[1:2], median(fit$posterior$sigma2), rms(pmax(predictor, 0) - data$z), fit$waic$waic,
-      rms(predictor - peer), fit$cpu.used
+      rms(predictor - peer), rms((predictor - peer)[data$z > 0]), fit$cpu.used
     ), 3L),
-    spBFA = c(112.4, -100.6, 124.3, 281.5, 0.033, 1.5, 29, 0.019, 0.351, -109.6, NA, NA)
+    spBFA = c(112.4, -100.6, 124.3, 281.5, 0.033, 1.5, 29, 0.019, 0.351, -109.6, NA, NA, NA)
   ))
 }
 
@@ -82,7 +82,10 @@ find_patch <- function(case) {
     two <- if (length(fit$regions$factors)) predict(fit, type = "regions", groups = 2)
     raw <- kmeans(matrix(data$z, 52L), 2L, nstart = 10L)
     agreement <- mean((two$cells$region %||% rep(1L, 52L) == 2L) == patch)
-    c(fit$regions$explained, nrow(fit$regions$summary), two$explained %||% 0, raw$betweenss / raw$totss, agreement)
+    pure <- mean((ave(patch, fit$regions$cells$region) > 0.5) == patch)
+    c(
+      fit$regions$explained, nrow(fit$regions$summary), two$explained %||% 0, raw$betweenss / raw$totss, agreement, pure
+    )
   })
   means <- rowMeans(found)
   data.frame(
@@ -90,7 +93,7 @@ find_patch <- function(case) {
     published = c(0.02, 0.82, 0.1, 0.81, 0.41, 0.82, 0.02, 0.81, 0.07, 0.81, 0.32, 0.82)[case],
     ratio = means[3L] / means[4L],
     published.ratio = c(1.16, 1.45, 1.21, 1.25, 1.87, 1.14, 0.83, 1.46, 0.79, 1.27, 1.49, 1.16)[case],
-    sites.right = means[5L]
+    right.by.two = means[5L], right = means[6L]
   )
 }
 
