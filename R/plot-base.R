@@ -24,7 +24,8 @@ base_chart <- function(figure) {
   # More would leave no room inside their margins.
   for (page in split(panels, (seq_along(panels) - 1L) %/% 16L)) {
     graphics::par(
-      mfrow = panel_grid(length(page)), mar = c(2, 3.2, 2.4, 0.8), mgp = c(2, 0.5, 0), tcl = -0.25, las = 1L,
+      mfrow = panel_grid(length(page)), mar = c(1 + label_lines(figure), 3.2, 2.4, 0.8), mgp = c(2, 0.5, 0),
+      tcl = -0.25, las = 1L,
       oma = c(1.3 * length(figure$xlab) + 1.8 * keyed, 1.3 * length(figure$ylab), 0, 0), cex = 0.8
     )
     for (panel in page) base_panel(panel, figure)
@@ -34,6 +35,8 @@ base_chart <- function(figure) {
   }
 }
 
+label_lines <- function(figure) max(lengths(strsplit(as.character(figure$axis$labels), "\n", fixed = TRUE)), 1L)
+
 base_panel <- function(panel, figure) {
   extent <- if (figure$shared) figure$data else panel
   graphics::plot.new()
@@ -42,12 +45,13 @@ base_panel <- function(panel, figure) {
     range(extent[c("y", "lower", "upper")], finite = TRUE),
     log = if (figure$log) "y" else ""
   )
-  graphics::axis(1L, at = figure$axis$at, labels = figure$axis$labels %||% TRUE, col = "grey60")
+  labels <- figure$axis$labels %||% TRUE
+  graphics::axis(1L, at = figure$axis$at, labels = labels, col = "grey60", padj = 0.8 * (label_lines(figure) > 1L))
   graphics::axis(2L, graphics::axTicks(2L), axis_labels(graphics::axTicks(2L)), col = "grey60")
   graphics::box(col = "grey60")
   graphics::title(wrap_titles(panel$panel[1L]), font.main = 1L, cex.main = 1, line = 0.5)
   for (part in split(panel, list(panel$series, factor(panel$kind, mark_kinds)), drop = TRUE)) {
-    colour <- figure$colours[part$series[1L]]
+    colour <- if (nzchar(part$series[1L])) figure$colours[part$series[1L]] else "grey50"
     pale <- grDevices::adjustcolor(colour, 0.25)
     switch(part$kind[1L],
       band = graphics::polygon(c(part$x, rev(part$x)), c(part$lower, rev(part$upper)), col = pale, border = NA),

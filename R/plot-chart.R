@@ -20,6 +20,8 @@ new_chart <- function(parts, xlab = NULL, ylab = NULL, shared = FALSE, axis = NU
   data <- stack(parts)
   if (!NROW(data)) abort("argument", "The fit has nothing of that kind to plot.")
   data$panel <- factor(data$panel, unique(data$panel))
+  # Marks without a series take the first colour if they are alone, and are grey beside others.
+  if (!any(nzchar(data$series))) data$series <- " "
   series <- intersect(c(first, data$series), setdiff(data$series, ""))
   colours <- stats::setNames(rep_len(chart_colours, length(series)), series)
   list(data = data, colours = colours, xlab = xlab, ylab = ylab, shared = shared, axis = axis, log = log)
