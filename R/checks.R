@@ -30,7 +30,7 @@ check_once <- function(options, place) {
 match_choice <- function(value, choices, argument) {
   if (identical(value, choices)) return(choices[1L])
   found <- if (is.character(value) && length(value) == 1L) pmatch(value, choices) else NA
-  if (is.na(found)) abort("argument", "`", argument, "` must be one of ", enumerate(choices, quote = TRUE), ".")
+  if (is.na(found)) abort("argument", "`", argument, "` must be one of ", enumerate(choices, 12L, TRUE), ".")
   choices[found]
 }
 

@@ -69,7 +69,9 @@ check_frame <- function(frame, variables, context) {
     name <- names(frame)[k]
     x <- check_rows(frame[[k]], name, context$rows)
     if (is.name(variables[[k + 1L]])) refuse_numbers_as_text(x, name, strict = is.character(x) && !context$inla)
-    if (anyNA(x) && context$na == "error") refuse_missing(name, which(!stats::complete.cases(x)))
+    if (anyNA(x) && context$na == "error") {
+      refuse_missing(name, which(!stats::complete.cases(x)), is.null(context$trend))
+    }
     if (is.numeric(x) && any(is.infinite(x))) complete_covariate(rowSums(abs(as.matrix(x))), name, "zero")
   }
 }

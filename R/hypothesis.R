@@ -97,7 +97,7 @@ lagom_test <- function(formula, data, hypothesis, coords = NULL, longlat = NULL,
   given <- Filter(Negate(is.null), as.list(match.call())[c("formula", "data")])
   name <- paste(vapply(given, abbreviate_code, ""), collapse = " in ")
   if (missing(formula)) formula <- ~1
-  if (missing(data)) data <- NULL
+  if (missing(data)) data <- data_of_fit(formula)
   bare <- inherits(formula, "formula") && length(formula) == 2L
   patterned <- bare || (is.null(data) && inherits(formula, c("ppp", "sfc", "data.frame", "matrix", "Spatial")))
   check_test_options(options, patterned)
@@ -195,7 +195,9 @@ contrasts_figure <- function(test) {
   table <- test$contrasts
   at <- seq_len(nrow(table))
   reach <- stats::qnorm(0.975) * table$se
+  # The empty bars leave room for the outer labels.
   new_chart(list(
+    marks(test$method, "bar", "", at, lower = 0, upper = 0, width = 0.8),
     marks(test$method, "range", "", at, lower = table$estimate - reach, upper = table$estimate + reach),
     marks(test$method, "point", "", at, table$estimate), marks(test$method, "level", "", y = 0)
   ), ylab = "Contrast", axis = list(at = at, labels = gsub(", (?![^(]*\\))", "\n", table$contrast, perl = TRUE)))

@@ -7,7 +7,8 @@
 #'
 #' The formula `y ~ 1` gives ordinary kriging, covariates give universal kriging, and a known `mean` simple kriging.
 #' Several responses are cokriged, and data with times are kriged in space and time. Predictions are of a new
-#' measurement, nugget included, and so reproduce the data at their own sites.
+#' measurement, nugget included, and so reproduce the data at their own sites. The variogram of a fit predicts its
+#' residuals.
 #'
 #' @param object A result of [lagom_variogram()].
 #' @param newdata `sf` points or a data frame, with the coordinates, any time, and the covariates. By default, a grid
@@ -20,8 +21,8 @@
 #'   the value itself, `exp(y + v / 2 - m)` and `exp(y + v / 2 - 2 m)`, with `v` the variance and `m` the multiplier.
 #' @param refit `TRUE` to fit the model again to the `neighbours` of each target, for a field that is not stationary.
 #' @param power One number: weight by this power of inverse distance instead. The model still gives the error.
-#' @param region A vector with a label for each row of `newdata`: predict the mean over each label's rows. Times the
-#'   region's area, that is its total.
+#' @param region A vector with a label for each row of `newdata`, or the name of such a column: predict the mean over
+#'   each label's rows. Times the region's area, that is its total.
 #' @param quantiles Numbers between 0 and 1.
 #' @param error Text: the distribution behind the quantiles. `"t"` has the trend's residual degrees of freedom, and
 #'   `"unimodal"` gives bounds that hold for any unimodal error.
@@ -52,6 +53,7 @@ predict.lagom_variogram <- function(object, newdata = NULL, neighbours = NULL, m
   field <- attr(object, "field") %||% abort("argument", "`object` has lost its data. Use the whole variogram.")
   model <- attr(object, "model") %||%
     attr(fit_variogram(object, list(method = "wls", trend = "ols", anisotropy = FALSE)), "model")
+  region <- region_labels(region, newdata)
   task <- kriging_task(field, kriging_targets(field, newdata, variable), model, mean, shifted)
   task$neighbours <- kriging_neighbours(neighbours, length(task$stacked$y))
   if (lognormal != "no") refuse_unused(list(power = power, region = region), "with `lognormal`")
@@ -74,6 +76,10 @@ predict.lagom_variogram <- function(object, newdata = NULL, neighbours = NULL, m
   )
 }
 
+region_labels <- function(region, newdata) {
+  if (is_one_text(region) && region %in% names(newdata)) newdata[[region]] else region
+}
+
 kriging_neighbours <- function(neighbours, count) {
   if (is.null(neighbours)) return(if (count > most_dense_values) 64L else count)
   check_count(neighbours, "neighbours")
@@ -91,7 +97,9 @@ kriging_targets <- function(field, newdata, variable) {
     absent <- setdiff(all.vars(field$recipe$terms), c(names(newdata), ls(field$env)))
     if (length(absent)) abort("argument", "`newdata` must give the places to predict, with `", absent[1L], "`.")
   } else {
+    if (inherits(newdata, "sfc")) newdata <- sf::st_sf(geometry = newdata)
     points <- new_points(newdata, field$points)
+    if (length(field$axes)) newdata[field$axes] <- as.data.frame(points$xy)[field$axes]
   }
   if (!nrow(points$xy)) abort("data", "`newdata` has no rows.")
   trend <- new_trend(field$recipe, newdata, field$env)
@@ -199,7 +207,7 @@ plot.lagom_kriging <- function(x, ..., engine = NULL) {
   check_no_dots("plot()", ...)
   places <- attr(x, "places")
   if (!identical(nrow(places$points$xy), nrow(x)) || length(unique(places$period)) > 1L) {
-    abort("argument", "Only a whole prediction at points, for one time, can be mapped.")
+    abort("argument", "Only a whole prediction at points, for one time, can be mapped. Predict just those rows.")
   }
   figure <- new_surface(places$points, list(Prediction = x$mean, `Standard error` = x$sd), sites = places$sites)
   draw_figure(figure, plot_engine(engine))

@@ -4,9 +4,9 @@
 # `period`, the values `y` with a column for each variable, the trend's design `x`, and the least squares `residuals`.
 # Without times, each row is a site.
 read_measurements <- function(formula, data, coords, longlat, time) {
-  trend <- if (inherits(formula, "formula")) read_trend(formula, data) else residual_trend(formula, data)
+  trend <- if (inherits(formula, "formula")) measured_trend(formula, data) else residual_trend(formula, data)
   points <- data_points(data, coords, longlat)
-  dated <- !is.null(time) || (any(c("time", "date") %in% names(data)) && anyDuplicated(distinct_sites(points)$site) > 0)
+  dated <- !is.null(time) || repeats_in_time(data, points)
   rows <- seq_len(nrow(points$xy))
   layout <- if (dated) {
     read_stations(data, time, coords, longlat)
@@ -19,11 +19,37 @@ read_measurements <- function(formula, data, coords, longlat, time) {
   x <- as.matrix(trend$x)
   field <- c(layout, list(
     y = y, x = x, recipe = trend$recipe, env = trend$env %||% environment(formula),
-    periods = length(layout$locations), dated = dated
+    periods = length(layout$locations), dated = dated, axes = trend$axes
   ))
   field$residuals <- y
   for (name in colnames(y)) field$residuals[, name] <- trend_residuals(y[, name], x, name)
   field
+}
+
+repeats_in_time <- function(data, points) {
+  any(c("time", "date") %in% names(data)) && anyDuplicated(distinct_sites(points)$site) > 0
+}
+
+# The data that a fit of lagom() keeps; otherwise NULL.
+data_of_fit <- function(fit) if (inherits(fit, "lagom")) fit$.args$data
+
+# As read_trend(), but the response may be logical, and `x` and `y`, its `axes`, may be the coordinates of sf points.
+measured_trend <- function(formula, data) {
+  if (length(formula) != 3L) abort("argument", "`formula` must have a response, as in `zinc ~ 1`.")
+  if (!is.data.frame(data)) return(read_trend(formula, data))
+  axes <- if (inherits(data, "sf")) setdiff(intersect(c("x", "y"), all.vars(formula[[3L]])), names(data))
+  axes <- Filter(function(name) NROW(get0(name, environment(formula))) != nrow(data), axes)
+  if (length(axes)) data[axes] <- as.data.frame(data_points(data)$xy)[axes]
+  response <- formula[[2L]]
+  if (is.logical(evaluate_column(response, as.data.frame(data), environment(formula), "formula"))) {
+    formula[[2L]] <- call("+", response, 0)
+  }
+  trend <- read_trend(formula, data)
+  if (is.matrix(trend$y) && is.call(response) && length(response) == ncol(trend$y) + 1L) {
+    given <- colnames(trend$y) %||% character(ncol(trend$y))
+    colnames(trend$y) <- ifelse(nzchar(given), given, vapply(as.list(response)[-1L], deparse1, ""))
+  }
+  c(replace(trend, "response", deparse1(response)), list(axes = axes))
 }
 
 residual_trend <- function(fit, data) {
@@ -33,7 +59,7 @@ residual_trend <- function(fit, data) {
   if (!is.data.frame(data) && !inherits(data, "Spatial")) {
     abort("argument", "`data` must be the data of the fit, with its coordinates.")
   }
-  values <- stats::residuals(fit)
+  values <- padded_residuals(fit, nrow(data))
   if (!is.numeric(values) || NROW(values) != nrow(data)) {
     abort("data", "The fit has ", NROW(values), " residuals, but `data` has ", nrow(data), " rows. Give its own data.")
   }
@@ -41,6 +67,14 @@ residual_trend <- function(fit, data) {
   trend <- read_trend(formula, data.frame(residual = numeric(nrow(data))))
   trend[c("y", "env")] <- list(replace(values, is.nan(values), NA), baseenv())
   trend
+}
+
+# With NA in the rows that lm() and its like left out.
+padded_residuals <- function(fit, rows) {
+  values <- stats::residuals(fit)
+  dropped <- stats::na.action(fit)
+  if (!inherits(dropped, "omit") || NROW(values) + length(dropped) != rows) return(values)
+  stats::naresid(`class<-`(dropped, "exclude"), values)
 }
 
 trend_residuals <- function(y, x, name) {

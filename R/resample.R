@@ -16,8 +16,8 @@
 #' For a regression, resample a table of its residuals and add them to the fitted values within `statistic`.
 #'
 #' @inheritParams lagom_variogram
-#' @param data A numeric vector (a series), a matrix (a grid), `sf` points, a data frame with coordinates or a `time`,
-#'   or a spatstat pattern.
+#' @param data A vector (a series), a `ts` of several series, a matrix (a grid), `sf` points, a data frame with
+#'   coordinates or a `time`, or a spatstat pattern.
 #' @param statistic A function of a part of `data`, in the same form, that returns numbers. A pattern arrives as a data
 #'   frame, with its `window` as an attribute: a matrix of the least and greatest `x` and `y`.
 #' @param method Text: see the table.
@@ -27,7 +27,8 @@
 #' @param overlap One number from 0 to below 1: the share that a window has in common with the next. By default they
 #'   move by one step, or between scattered sites by a fifth of their side.
 #' @param replicates A whole number, for the methods that draw at random; by default 200.
-#' @param time Text: a column of regular times. Blocks are then of times, with all their rows.
+#' @param time Text: a column of regular times. Blocks are then of times, with all their rows. By default `time`
+#'   or `date`, where sites repeat or there are none, unless `coords` is given.
 #' @return A list of class `lagom_resample`: the `estimate`, its `variance` matrix and `se`, the `replicates`, and the
 #'   `block`. It has `summary()`, `vcov()` and `plot()`.
 #' @references Sherman, M. (2011). *Spatial Statistics and Spatio-Temporal Data*, chapter 10. Wiley.
@@ -50,12 +51,12 @@ lagom_resample <- function(data, statistic,
   layout <- resampling_layout(data, coords, longlat, time)
   estimate <- statistic(layout$part(seq_len(nrow(layout$xy)), box = layout$domain$box))
   if (!are_finite_numbers(estimate)) {
-    abort("argument", "`statistic` must return finite numbers for the whole of `data`.")
+    abort("argument", "`statistic` must return finite numbers for the whole of `data`. Does it need `na.rm = TRUE`?")
   }
   measure <- function(cases, part) resampled_values(cases, function(case) statistic(part(case)), length(estimate))
   found <- if (method %in% c("autoregressive", "markov")) {
     refuse_unused(list(block = block, overlap = overlap), choice)
-    values <- measure(seq_len(replicates), series_simulator(layout$series, method))
+    values <- measure(seq_len(replicates), series_simulator(if (is.null(layout$several)) layout$series, method))
     list(replicates = values, variance = stats::cov(values))
   } else {
     resample_blocks(layout, measure, method, resampling_block(block, layout, measure, overlap), overlap, replicates)
@@ -64,59 +65,6 @@ lagom_resample <- function(data, statistic,
   dimnames(found$variance) <- list(names, names)
   fields <- list(estimate = stats::setNames(c(estimate), names), se = sqrt(diag(found$variance)), method = method)
   structure(c(fields, found), class = "lagom_resample")
-}
-
-# The place `xy` of each element of `data`, their `domain`, and `part(rows, xy, box)`, which gives those elements in the
-# form of `data`, moved to `xy` if that is given.
-resampling_layout <- function(data, coords, longlat, time) {
-  if (is.numeric(data)) {
-    refuse_unused(list(coords = coords, longlat = longlat, time = time), "to a vector or matrix")
-    if (length(data) < 8L || length(dim(data)) > 2L) {
-      abort("data", "`data` must have 8 values or more, in a line or a plane.")
-    }
-    return(if (NCOL(data) > 1L) grid_layout(data) else series_layout(as.double(data)))
-  }
-  if (inherits(data, "ppp")) {
-    pattern <- read_pattern(data, NULL, coords, longlat)
-    table <- table_layout(pattern$data, pattern$xy, c("x", "y"), pattern$window)
-    return(replace(table, "part", list(function(rows, xy = NULL, box) structure(table$part(rows, xy), window = box))))
-  }
-  if (!is.data.frame(data)) abort("argument", "`data` must be a vector, a matrix, a data frame or a point pattern.")
-  if (!is.null(time)) {
-    refuse_unused(list(coords = coords, longlat = longlat), "with `time`")
-    axis <- station_times(as.data.frame(data)[[time_column(data, time)]], time, TRUE)
-    return(table_layout(data, matrix(axis$period), time, values = axis$times))
-  }
-  points <- data_points(data, coords, longlat)
-  if (ncol(points$xy) > 2L) abort("unsupported", "Blocks take one or two coordinates.")
-  table_layout(data, planar_coordinates(points), points$columns, frame = points)
-}
-
-series_layout <- function(series) {
-  xy <- matrix(seq_along(series))
-  list(xy = xy, domain = site_domain(xy), series = series, part = function(rows, ...) series[rows])
-}
-
-grid_layout <- function(grid) {
-  places <- cbind(c(row(grid)), c(col(grid)))
-  part <- function(rows, xy = NULL, ...) {
-    at <- round(xy %||% places[rows, , drop = FALSE])
-    at <- sweep(at, 2L, apply(at, 2L, min) - 1)
-    replace(matrix(NA_real_, max(at[, 1L]), max(at[, 2L])), at, grid[rows])
-  }
-  list(xy = places, domain = site_domain(places), part = part, solid = TRUE)
-}
-
-table_layout <- function(data, places, columns, window = NULL, values = NULL, frame = list(longlat = FALSE)) {
-  part <- function(rows, xy = NULL, ...) {
-    own <- data[rows, , drop = FALSE]
-    if (is.null(xy)) return(own)
-    if (!is.null(values)) return(`[[<-`(own, columns, value = values[round(xy)]))
-    moved <- as.data.frame(pattern_places(xy, frame))
-    if (!is.null(columns)) return(`[<-`(own, , colnames(frame$xy) %||% columns, value = moved))
-    sf::st_set_geometry(own, sf::st_geometry(sf::st_as_sf(moved, coords = 1:2, crs = sf::st_crs(data))))
-  }
-  list(xy = places, domain = site_domain(places, window), part = part)
 }
 
 # A row for each of `cases`. Those where the statistic fails are left out, unless they are many.
@@ -259,7 +207,7 @@ plot.lagom_resample <- function(x, ..., engine = NULL) {
   panels <- lapply(seq_len(min(length(x$estimate), 12L)), function(k) {
     curve <- stats::density(x$replicates[, k])
     name <- names(x$estimate)[k]
-    list(marks(name, "line", "", curve$x, curve$y), marks(name, "rule", "", x$estimate[k]))
+    list(marks(name, "line", "Replicates", curve$x, curve$y), marks(name, "rule", "All data", x$estimate[k]))
   })
-  draw_figure(new_chart(panels, "Replicates", "Density"), plot_engine(engine))
+  draw_figure(new_chart(panels, "Statistic", "Density"), plot_engine(engine))
 }

@@ -82,10 +82,11 @@ complete_covariate <- function(x, name, policy) {
   replace(x, is.na(x), 0)
 }
 
-refuse_missing <- function(name, rows) {
+# `optional` says whether the caller has the argument `na.covariates`.
+refuse_missing <- function(name, rows, optional = TRUE) {
   abort(
     "data", "`", name, "` is missing in ", name_rows(rows),
-    ". Fill in or drop those rows, or set `na.covariates = \"zero\"` to count them as 0."
+    ". Fill in or drop those rows", if (optional) ", or set `na.covariates = \"zero\"` to count them as 0", "."
   )
 }
 

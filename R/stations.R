@@ -9,6 +9,7 @@ read_trend <- function(formula, data) {
   }
   if (!is.data.frame(data) && !inherits(data, "Spatial")) abort("argument", "`data` must be a data frame or sf points.")
   context <- trend_context(data, environment(formula))
+  context$data <- without_unused_levels(context$data, parts)
   if (!context$rows) abort("data", "`data` has no rows.")
   name <- deparse1(parts$response)
   y <- evaluate_column(parts$response, context$data, context$env, "formula")
@@ -22,12 +23,38 @@ read_trend <- function(formula, data) {
   c(list(y = if (is.matrix(y) && ncol(y) > 1L) y else as.double(y), response = name), design)
 }
 
+# A level without rows, as subsetting leaves behind, has no estimate. `parts` are those of split_formula().
+without_unused_levels <- function(data, parts) {
+  if (!is.list(data)) return(data)
+  used <- all.vars(parts$fixed)
+  fixed <- setdiff(if ("." %in% used) names(data) else used, unlist(lapply(parts$terms, all.vars)))
+  for (name in intersect(fixed, names(data))) {
+    x <- data[[name]]
+    if (is.factor(x) && length(unique(x[!is.na(x)])) %in% seq_len(nlevels(x) - 1L)[-1L]) data[[name]] <- droplevels(x)
+  }
+  data
+}
+
 # The design `x` and `offset` of `newdata`. `env` is the environment of the fit's formula.
-new_trend <- function(recipe, newdata, env) apply_recipe(recipe, trend_context(newdata, env))
+new_trend <- function(recipe, newdata, env) {
+  context <- trend_context(newdata, env)
+  for (name in intersect(names(recipe$levels), names(context$data))) {
+    labels <- as_labels(context$data[[name]])
+    unknown <- setdiff(labels, c(recipe$levels[[name]], NA))
+    if (length(unknown)) {
+      abort(
+        "data", "`", name, "` has the new level \"", unknown[1L], "\". The fit knows ",
+        enumerate(recipe$levels[[name]], 10L, TRUE), "."
+      )
+    }
+    if (!is.factor(context$data[[name]])) context$data[[name]] <- factor(labels, recipe$levels[[name]])
+  }
+  apply_recipe(recipe, context)
+}
 
 trend_context <- function(data, env) {
   data <- as.data.frame(data)
-  list(data = data, env = env %||% globalenv(), rows = nrow(data), na = "error", inla = FALSE)
+  list(data = data, env = env %||% globalenv(), rows = nrow(data), na = "error", inla = FALSE, trend = TRUE)
 }
 
 # The distinct sites' `points`, the `times` in order and their `locations` on a line, and each row's `site` and

@@ -46,8 +46,11 @@ variogram_figure <- function(variogram) {
     parts[[2L]] <- marks(curves$id %||% names, "line", lag_series(curves), curves$dist, fitted)
   }
   floor <- marks(unique(table$id %||% names), "level", "", y = 0)
-  new_chart(c(parts, list(floor)), "Distance", if (lags$estimator == "covariance") "Covariance" else "Semivariance")
+  ylab <- if (lags$estimator == "covariance") "Covariance" else "Semivariance"
+  new_chart(c(parts, list(floor)), distance_label(variogram), ylab)
 }
+
+distance_label <- function(variogram) if (attr(variogram, "field")$points$longlat) "Distance (km)" else "Distance"
 
 rose_figure <- function(variogram, level = NULL) {
   table <- as.data.frame(variogram)
@@ -99,7 +102,7 @@ codispersion_figure <- function(variogram) {
   new_chart(list(
     marks(variogram$id[cross], "point", lag_series(variogram)[cross], variogram$dist[cross], ratio),
     marks(unique(variogram$id[cross]), "level", "", y = 0)
-  ), "Distance", "Codispersion", shared = TRUE)
+  ), distance_label(variogram), "Codispersion", shared = TRUE)
 }
 
 #' @rdname plot.lagom_variogram

@@ -15,7 +15,7 @@
 #' 1`, add the cross-variograms or cross-covariances.
 #'
 #' @section Models:
-#' The semivariogram at distance `r > 0` is `nugget + sill * (1 - rho(u))`, with `u = r / range`:
+#' The semivariogram at a positive distance `r` is `nugget + sill * (1 - rho(u))`, with `u = r / range`:
 #'
 #' | `model` | `rho(u)` |
 #' |---|---|
@@ -39,8 +39,9 @@
 #' classes. `"ml"` and `"reml"` maximise the Gaussian likelihood of up to 4,000 values, or with `neighbours` the sum
 #' over local windows of any number.
 #'
-#' @param formula A formula such as `log(zinc) ~ 1`, or any fit with [residuals()] for each row of `data`.
-#' @param data `sf` points, or a data frame with coordinates.
+#' @param formula A formula such as `log(zinc) ~ 1`, or any fit with [residuals()] for each row of `data`. A logical
+#'   response gives the indicator variogram. With `sf` points, `x` and `y` in the trend are their coordinates.
+#' @param data `sf` points, or a data frame with coordinates. A fit of [lagom()] brings its own.
 #' @param breaks Increasing numbers: the ends of the classes of distance. By default, 15 up to a third of the diagonal.
 #' @param coords A formula such as `~ x + y`, or text: the columns of coordinates, if they have other names than those
 #'   or `lon` and `lat`.
@@ -75,6 +76,7 @@ lagom_variogram <- function(formula, data, breaks = NULL, coords = NULL, longlat
                             tolerance = NULL, bandwidth = NULL, model = NULL, fixed = NULL, anisotropy = FALSE,
                             method = c("wls", "ols", "gls", "subsampling", "empirical", "ml", "reml"),
                             neighbours = NULL, block = NULL, trend = c("ols", "gls"), min.pairs = 1L) {
+  if (missing(data)) data <- data_of_fit(formula)
   field <- read_measurements(formula, data, coords, longlat, time)
   check_flag(anisotropy, "anisotropy")
   check_count(min.pairs, "min.pairs")

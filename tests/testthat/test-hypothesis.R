@@ -63,7 +63,7 @@ test_that("the tests of isotropy tell a stretched field from a round one", {
   expect_lt(run(c(0.02, 0.007), bandwidth = "auto")$p.value, 0.01)
   scattered <- matrix(runif(12000), ncol = 2)
   poisson <- lagom_test(scattered[rowSums(scattered) < 1, ], hypothesis = "isotropy", window = rbind(0, diag(2)))
-  expect_near(mean(poisson$lags$estimate) / 6000^2, 1, 0.05)
+  expect_near(mean(poisson$lags$estimate) / (2 * sum(rowSums(scattered) < 1))^2, 1, 0.03)
 })
 
 test_that("separable series pass, and a frozen flow shows its velocity", {
