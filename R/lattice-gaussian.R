@@ -26,7 +26,7 @@ geometric_process <- function(lattice) {
                          symmetric = TRUE)
   }
   at <- function(weights) {
-    b <- axis_weights(weights)
+    b <- axis_weights(weights) * (sides > 1)
     if (any(abs(b) >= 1)) return(NULL)
     list(
       precision = Matrix::kronecker(chain(b[2L], sides[2L]), chain(b[1L], sides[1L])),

@@ -177,5 +177,5 @@ lattice_fit_figure <- function(fit) {
     marks(name, "band", "Expected", counts$S, lower = pmax(share - reach, 0), upper = pmin(share + reach, 1)),
     marks(name, "line", "Expected", counts$S, share),
     marks(name, "point", "Observed", counts$S, counts$observed / counts$sites)
-  ), "Sum of the neighbours' signs", "Share of positive sites")
+  ), "Sum of the neighbours' signs", "Share of positive sites", axis = list(at = counts$S, labels = counts$S))
 }

@@ -28,8 +28,8 @@
 #' @param threshold One number, in place of the estimate. `-Inf` switches it off.
 #' @param cells A whole number: how many cells are averaged about each point.
 #' @param support Text. `"gauges"` has one residual at each gauge. `"cells"` sets the gauge against each of its `cells`
-#'   and puts the residuals there, which shows the covariance at short distances; it suits a proxy whose errors are much
-#'   rougher than the truth.
+#'   and puts the residuals there, as in the reference. That takes the gauge to hold for all those cells, and is slower
+#'   and less accurate where it does not; compare the two by `validation`.
 #' @param model,fixed The covariance, and any parameters to hold, as in [lagom_variogram()].
 #' @param neighbours A whole number: the residuals in each window of the likelihood.
 #' @param validation Gauges that are not in `data`, in the same form, on which to score the predictions.

@@ -87,6 +87,13 @@ test_that("a graph, sf points and other units give the grid's fit", {
   expect_equal(logLik(lagom_lattice(z ~ w, sf::st_as_sf(grid, coords = 1:2))), logLik(fit))
 })
 
+test_that("on a line the geometric process is an AR(1)", {
+  series <- data.frame(year = 1:98, level = c(datasets::LakeHuron))
+  fit <- lagom_lattice(level ~ 1, series, "geometric", "equal", coords = "year")
+  peer <- stats::arima(series$level, c(1, 0, 0))
+  expect_near(c(fit$summary.hyperpar$mean, logLik(fit)), c(coef(peer)[1L], peer$sigma2, peer$loglik), 1e-3)
+})
+
 test_that("dependence inflates the variance of a CAR's mean as published", {
   lattice <- lagom_lattice(z ~ 1, small_grid(30, 30))$.lattice
   inflation <- vapply(c(0.05, 0.1, 0.2), function(weight) {
@@ -112,7 +119,8 @@ test_that("the liver cancer table gives the published pseudo-likelihood fit", {
 })
 
 binary_grid <- function(nx, ny) {
-  transform(small_grid(nx, ny), z = ifelse(z - 0.7 * w + stats::rnorm(nx * ny) > 0, 1, -1))
+  grid <- small_grid(nx, ny)
+  replace(grid, "z", list(ifelse(grid$z - 0.7 * grid$w + stats::rnorm(nx * ny) > 0, 1, -1)))
 }
 
 test_that("pseudo-likelihood and coding are logistic regressions under each rule for edges", {
