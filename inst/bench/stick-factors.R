@@ -26,6 +26,7 @@ fit_areas <- function(data, factors, ..., graph = queen) {
 }
 vague <- list(sigma2 = c(0.001, 0.001))
 
+# nolint start: object_usage_linter.
 visual_field <- function() {
   read <- function(file) read.csv(file.path(settings$data, "visual-field", file))
   data <- read("vf_series.csv")
@@ -48,6 +49,7 @@ visual_field <- function() {
     spBFA = c(112.4, -100.6, 124.3, 281.5, 0.033, 1.5, 29, 0.019, 0.351, -109.6, NA, NA, NA)
   ))
 }
+# nolint end
 
 # The noise variance of 0.005 is a guess, so only the order of the variants can be compared.
 compare_variants <- function(space, k) {
