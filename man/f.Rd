@@ -19,6 +19,7 @@ terms cannot share an index: copy the column.
    \code{rw1} \tab increments have variance \code{gap / tau} \tab on \tab \code{prec} \cr
    \code{rw2} \tab \code{tau} on second differences, weighted for uneven gaps \tab on \tab \code{prec} \cr
    \code{ar1} \tab stationary, with marginal precision \code{tau} \tab off \tab \code{prec}; \code{rho}: \code{normal(0, 0.15)} \cr
+   \code{ar1pos} \tab \code{ar1} with \verb{0 < rho < 1}; \code{tau} is the innovations' \tab off \tab \code{prec}: \code{uniform.sd(20)}; \code{rho}: uniform \cr
    \code{ar} \tab the same, with \code{order} lags \tab off \tab \code{prec}: \code{pc.prec(3, 0.01)}; \code{pacf1}, ...: \code{pc.cor0}, see below \cr
    \code{ou} \tab marginal \code{tau}, correlation \verb{exp(-phi gap)} \tab off \tab \code{prec}; \code{phi}, on the log scale: \code{normal(0, 0.2)} \cr
    \code{seasonal} \tab \code{tau} on each sum of \code{season.length} successive values \tab off \tab \code{prec} \cr
@@ -26,13 +27,17 @@ terms cannot share an index: copy the column.
    \code{iid1d} \tab \verb{tau I} \tab off \tab \code{prec}: \code{wishart1d(2, 1e-4)} \cr
    \code{iid2d} to \code{iid5d}, \code{iidkd} \tab \code{W \%x\% I}, see below \tab off \tab jointly Wishart \cr
    \code{z} \tab \verb{Z u}, where \code{u} has precision \verb{tau C} \tab off \tab \code{prec} \cr
-   an object \tab from \code{\link[=inla.rgeneric.define]{inla.rgeneric.define()}} \tab off \tab the function's own \cr
+   \code{matern} \tab a field on coordinates; see \link{matern} \tab off \tab \code{range}, \code{sigma}: chosen from the data \cr
+   \code{gp}, \code{gneiting}, \code{advective}, \code{lmc} \tab dense; see \link{gaussian_processes} \tab  \tab chosen from the data \cr
+   an object \tab from \code{\link[=inla.spde2.pcmatern]{inla.spde2.pcmatern()}}, its relatives or \code{\link[=inla.rgeneric.define]{inla.rgeneric.define()}} \tab off \tab the object's own \cr
    \code{car}, \code{besag} \tab \verb{tau R} \tab on \tab \code{prec} \cr
    \code{bym} \tab an \code{iid} plus a \code{car} effect \tab on \tab \code{prec.unstruct}, \code{prec.spatial}: \code{loggamma(1, 5e-4)} \cr
    \code{bym2} \tab see below \tab on \tab \code{prec}: \code{pc.prec(1, 0.01)}; \code{phi}: \code{pc(0.5, 0.5)} \cr
    \code{besagproper} \tab \verb{tau (R + d I)} \tab off \tab \code{prec}: \code{loggamma(1, 5e-4)}; \code{diag}: \code{loggamma(1, 1)} \cr
    \code{besagproper2} \tab \verb{tau (lambda R + (1 - lambda) I)} \tab off \tab \code{prec} as above; \code{lambda}: \code{normal(0, 0.45)} \cr
    \code{leroux} \tab the same \tab on \tab \code{prec}; \code{lambda}: \code{logitbeta(1, 1)} \cr
+   \code{dcar}, \code{dagar}, \code{sar} \tab see \link{areal_terms} \tab off \tab \code{prec}: \code{loggamma(0.001, 0.001)}; the rest uniform \cr
+   \code{smoothcar} \tab a CAR field that is smooth in time, with its slopes; see \code{\link[=lagom_gradients]{lagom_gradients()}} \tab off \tab as there \cr
    \code{generic0} \tab \verb{tau C} \tab off \tab \code{prec} \cr
    \code{generic1} \tab \verb{tau (I - beta C / max(eigenvalues))} \tab off \tab \code{prec}; \code{beta}: \code{normal(0, 0.1)} \cr
    \code{mec}, \code{meb} \tab a covariate's effect; see \link{measurement_error} \tab  \tab \code{beta}, \code{prec.u}; for \code{mec}, \code{mean.x}, \code{prec.x} \cr
@@ -90,6 +95,8 @@ unless \code{adjust.for.con.comp = FALSE}.
 \item \code{rankdef}: how many directions the precision leaves unpenalised or the constraints remove. For \code{generic0} the
 default counts only the constraints, so give it when \code{Cmatrix} has a larger null space.
 \item \code{scale.model}: \code{TRUE} to scale a walk, \code{car} or \code{bym} so that its variances have geometric mean one.
+\item \code{knots}: for \code{rw1} and \code{rw2}, a number of equally spaced nodes that span a covariate. The effect is linear between
+them, so the values need no binning, and gaps are counted in knots, so the prior does not depend on their units.
 \item \code{cyclic}: \code{TRUE} to join the ends of a walk or \code{ar1}.
 \item \code{diagonal}: a number added to the diagonal of the precision.
 \item \code{replicate}, \code{nrep}: each row's copy, and the number of copies. Copies are independent and share hyperparameters.

@@ -10,6 +10,7 @@ The \code{family} of \code{\link[=lagom]{lagom()}}, in which case and dots do no
 \tabular{llll}{
    \code{family} \tab Distribution \tab Links \tab Hyperparameter and default prior \cr
    \code{gaussian}, \code{normal} \tab mean \code{eta}, precision \code{scale * tau} \tab identity \tab \code{prec}: \code{loggamma(1, 5e-5)} \cr
+   \code{cengaussian} \tab \code{gaussian} with limits; see \link{censored_gaussian} \tab identity \tab \code{prec} as above \cr
    \code{poisson} \tab mean \code{E * exp(eta)} \tab log \tab  \cr
    \code{binomial} \tab successes in \code{Ntrials} \tab logit, probit, cloglog \tab  \cr
    \code{nbinomial} \tab mean \code{mu = E * exp(eta)}, variance \code{mu + mu^2 / size} \tab log \tab \code{size}: \code{pc.mgamma(7)} \cr
@@ -33,6 +34,10 @@ include the offset, but not \code{E} or \code{Ntrials}. A row with no cases and 
 \code{control.family} takes \code{link} and \code{hyper} (see \link{priors}); on the internal scale \code{dof} is \code{log(dof - 2)},
 \code{rho} and \code{prob} are logits, Tweedie's \code{p} is \code{qlogis(p - 1)}, \code{tail} and the \code{p} of \code{gpoisson} are themselves, and
 the others are logs. For \code{nbinomial}, \code{variant = 1} multiplies the size by \code{E}, and \code{variant = 2} by \code{scale}.
+
+\code{control.family = list(nugget = FALSE)} takes a \code{gaussian} response to be the predictor itself, which needs a term with
+an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
+\code{eaic}, \code{cpo} or \code{mlik}, since \code{dic} and \code{waic} measure only that noise.
 
 The variance of \code{gpoisson} with mean \code{mu} is \code{mu * (1 + phi * mu^(p - 1))^2}. The default priors of \code{tweedie} hold
 \code{p} near 1.5 and \code{phi} near 1; widen them unless that is known.

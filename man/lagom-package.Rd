@@ -18,6 +18,16 @@ Fits latent Gaussian models, such as space-time disease maps and generalised lin
 }
 }
 
+\section{Other tasks}{
+
+\itemize{
+\item Values at points: the terms \link{matern} and \link{gaussian_processes}, \code{\link[=lagom_stations]{lagom_stations()}} and \code{\link[=lagom_variogram]{lagom_variogram()}}.
+\item Clusters: \code{\link[=lagom_clusters]{lagom_clusters()}} for areal counts, and \code{\link[=lagom_points]{lagom_points()}} for point patterns.
+\item Times to an event: \link{survival_families}, \code{\link[=lagom_survival]{lagom_survival()}} and \code{\link[=lagom_joint]{lagom_joint()}}.
+\item Doubts about a covariance: \code{\link[=lagom_test]{lagom_test()}}, then \code{\link[=lagom_factors]{lagom_factors()}} or \code{\link[=lagom_expansion]{lagom_expansion()}}.
+}
+}
+
 \author{
 \strong{Maintainer}: The lagom authors \email{maintainers@lagom.example} [copyright holder]
 

@@ -15,7 +15,7 @@ lagom_aggregate(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=lagom]{lagom()}}.}
+\item{fit}{A fit from \code{\link[=lagom]{lagom()}} or \code{\link[=lagom_clusters]{lagom_clusters()}}.}
 
 \item{by}{The groups: text naming columns of the data, where \code{"area"} and \code{"period"} also stand for the model's own;
 a vector with a value for each row, or a list of those; or \code{NULL} for one group of all rows.}
@@ -27,7 +27,8 @@ result the group's own relative risk or probability, and equal weights if the fi
 
 \item{threshold}{One number: add the probability that each group's value exceeds it.}
 
-\item{draws}{A whole number: how many joint draws. They follow \code{\link[=set.seed]{set.seed()}}.}
+\item{draws}{A whole number: how many joint draws. They follow \code{\link[=set.seed]{set.seed()}}. A cluster model gives at most those
+that it stored.}
 
 \item{quantiles}{Numbers between 0 and 1: the quantiles to report.}
 }

@@ -21,7 +21,8 @@ lagom_battery(
 }
 \arguments{
 \item{formula}{A formula with the response and whatever all models share, such as \code{deaths ~ 1}. Or a list of whole
-formulas, named or not, which are then the battery.}
+formulas, named or not, which are then the battery. Or a list of fits of the same data, from \code{\link[=lagom]{lagom()}} or from
+functions such as \code{\link[=lagom_clusters]{lagom_clusters()}} and \code{\link[=lagom_survival]{lagom_survival()}}, which are only ranked.}
 
 \item{data}{A data frame or a list.}
 

@@ -10,7 +10,7 @@ lagom_check(fit)
 \method{print}{lagom_check}(x, ...)
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=lagom]{lagom()}}.}
+\item{fit}{A fit from \code{\link[=lagom]{lagom()}}, or from a model with a function of its own.}
 
 \item{x}{The result of \code{lagom_check()}.}
 
@@ -29,7 +29,9 @@ For a Laplace fit:
 \item \code{approximation}: the next term of the expansion, which the fit left out, would move no hyperparameter by more than
 a quarter of its posterior standard deviation.
 \item \code{skewness}: no fixed effect is so skewed (beyond 0.7) that the correction for it is in doubt.
-\item \code{tails}: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's.
+\item \code{tails}: with two hyperparameters, their reported marginals are within 0.1 in probability of the grid's. With
+more, no mean lies over 0.65 of the peak's standard deviation from the mode, as it does beside a plateau or a
+second peak.
 }
 
 For an MCMC fit: \code{rhat} is at most 1.05, both effective sizes (\code{ess}) are at least 400, and there are no
@@ -40,6 +42,7 @@ For both:
 \item \verb{second mode}: a search that starts with one term switched off finds no other peak holding over 5\% of the
 posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
 \item \code{cpo}: no leave-one-out value is flagged as unreliable, if they were computed.
+\item \code{mesh}: the range of a \link{matern} term is at least twice its mesh's typical edge.
 \item The residuals show no autocorrelation in space or in time, if the model has a map or periods.
 }
 }

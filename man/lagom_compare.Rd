@@ -13,8 +13,8 @@ lagom_compare(a, b, names = NULL)
 \method{plot}{lagom_comparison}(x, ...)
 }
 \arguments{
-\item{a, b}{Each a fit from \code{\link[=lagom]{lagom()}} or R-INLA, or draws: a coda or posterior object, a matrix or data frame with a
-column for each variable, or a list of such matrices. At least one must be a fit.}
+\item{a, b}{Each a fit from this package or R-INLA, or draws: a coda or posterior object, a matrix or data frame with
+a column for each variable, or a list of such matrices. At least one must be a fit.}
 
 \item{names}{For draws, a named character vector or list that maps the fit's names to theirs. A term's name maps to a
 vector's, as in \code{c(area = "u")} for \code{u[1]}, \code{u[2]}... A formula derives a value, as in

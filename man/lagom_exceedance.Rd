@@ -12,7 +12,7 @@ lagom_exceedance(
 )
 }
 \arguments{
-\item{fit}{A fit from \code{\link[=lagom]{lagom()}} or \code{\link[=lagom_partition]{lagom_partition()}}.}
+\item{fit}{A fit from \code{\link[=lagom]{lagom()}}, \code{\link[=lagom_partition]{lagom_partition()}}, \code{\link[=lagom_clusters]{lagom_clusters()}} or \code{\link[=lagom_points]{lagom_points()}}.}
 
 \item{threshold}{One number, on the scale that \code{type} names.}
 

@@ -26,6 +26,8 @@ A fit's memory is predicted from the pattern of its sparse factor, before that f
 default the machine's memory, or 16 GB where that is unknown. Set another, in GB, with
 \code{inla.setOption(memory.limit = )}.
 
+Dense terms and the models with a function of their own state their limits on their own pages.
+
 A refusal is an error of class \code{lagom_error_limit}, except that an expression that is too long or too deep is a
 \code{lagom_error_argument}, like any other fault in its text.
 }

@@ -13,10 +13,13 @@
 
 \item{...}{Options of the picture, by name:
 \itemize{
-\item \code{which}: text, any of \code{"fixed"}, \code{"hyperpar"} and, for the overview, \code{"random"}.
+\item \code{which}: text, any of \code{"fixed"}, \code{"hyperpar"} and, for the overview, \code{"random"}. For a surface, \code{"mean"} or
+\code{"sd"} or both, which is the default without groups.
+\item \code{term}: text, the name of the field to map; by default the first.
 \item \code{map}: \code{sf} polygons. By default, those that the fit had as its graph or data. They are matched to the areas by a
 column that holds the areas' names, or by position if the areas are numbered from 1.
-\item \code{periods}: a vector of the periods to map. By default all, or 12 evenly spread if there are more.
+\item \code{periods}: a vector of the periods to map. By default all, or 12 evenly spread if there are more. For a
+surface, groups or replicates, and by default 6.
 \item \code{areas}: a vector of areas, each of which gets a trend of its own. By default there is one overall trend.
 \item \code{newdata}: a data frame of rows to predict, as in \code{\link[=predict.lagom]{predict.lagom()}}. Maps show them in place of the fit's rows;
 trends add them as a forecast.
@@ -44,6 +47,7 @@ Draws maps, trends and checks of a fit, with ggplot2 where it is installed and w
    \code{"overview"} \tab The marginals, and each term's mean with its interval \tab \code{which} \cr
    \code{"risk"} \tab A map of the fitted means for each period \tab \code{map}, \code{periods}, \code{newdata}, \code{values}, \code{area}, \code{time} \cr
    \code{"exceedance"} \tab The same for their probability of exceeding \code{threshold} \tab Those, and \code{threshold} \cr
+   \code{"surface"} \tab A \link{matern} field on a grid, or predictions at new points \tab \code{term}, \code{which}, \code{periods}, \code{newdata} \cr
    \code{"trend"} \tab Medians over time, with 95\% bands \tab \code{areas}, \code{newdata}, \code{area}, \code{time}, \code{draws} \cr
    \code{"prior"} \tab Each prior beside its posterior \tab \code{which} \cr
    \code{"predictive"} \tab The data against data simulated from the fit \tab \code{draws} \cr

@@ -24,6 +24,7 @@ with the argument's name. By default, the fitted rows.}
 
 \item{type}{Text: \code{"link"} for the linear predictor with its offset; \code{"response"} for its inverse link, which is the
 scale of \code{summary.fitted.values} (a relative risk, probability or mean); or \code{"observation"} for a new response.
+\code{"imputed"} gives each fitted row's own Gaussian response, within its limits; see \link{censored_gaussian}.
 For the \link{survival_families}, \code{"survival"}, \code{"hazard"} and \code{"cumulative.hazard"} give each row's curve.}
 
 \item{draws}{A whole number: return this many joint draws instead of a summary.}
@@ -45,7 +46,7 @@ and \verb{0.975quant}. With \code{draws}, a matrix with those rows and a column 
 \description{
 Predicts new rows without refitting. They may have new values of the covariates, areas without data, new levels of
 an \code{iid} term, and periods that lie after, before or between the fitted ones, in main effects, groups and
-interactions alike.
+interactions alike. A \link{matern} field takes any points within its mesh, as columns or as \code{sf} points.
 }
 \details{
 A level that the fit lacks is drawn from the term's prior given the fitted levels, with the posterior of the

@@ -13,8 +13,10 @@ alone keeps the default prior's family. Below, \code{theta} is the hyperparamete
    \code{loggamma} \tab shape, rate \tab \code{exp(theta)} is gamma. Improper choices are allowed. \cr
    \code{normal}, \code{gaussian} \tab mean, precision \tab \code{theta} is normal. \cr
    \code{logtnormal} \tab mean, precision \tab The standard deviation \code{exp(-theta / 2)} is normal, cut off at zero. \cr
+   \code{uniform.sd} \tab upper \tab The standard deviation \code{exp(-theta / 2)} is uniform from zero to \code{upper}. \cr
    \code{logitbeta}, \code{betacorrelation} \tab a, b \tab \code{plogis(theta)} is beta. \cr
    \code{pc.prec} \tab u, alpha \tab \code{exp(-theta / 2)} is exponential, and exceeds \code{u} with probability \code{alpha}. \cr
+   \code{pc.range}, \code{pc.range1d} \tab u, alpha \tab A Matern range \code{exp(theta)} is below \code{u} with probability \code{alpha}. \cr
    \code{pc.cor0} \tab u, alpha \tab Shrinks a correlation to 0, with \code{P(abs(rho) > u) = alpha}. \cr
    \code{pc.cor1} \tab u, alpha \tab Shrinks a correlation to 1, with \code{P(rho > u) = alpha}. \cr
    \code{pc} \tab u, alpha \tab Shrinks the \code{phi} of \code{bym2} to 0; see below. \cr

@@ -17,6 +17,8 @@ With \code{Rs} the structure of an intrinsic CAR and \code{Rt} that of a random 
 }
 
 
+\code{type = "nonseparable"} is a proper CAR in space and time, which takes none of their options; see \link{areal_terms}.
+
 The term is reported as \code{area:time}, under its variables' names, with one row for each area and period and area
 running fastest. The data's rows may come in any order, and cells without data are predicted. Gaps in regular periods
 are filled, for a walk on the same variable too. An island has no neighbour to borrow from, so it gets an
