@@ -33,13 +33,14 @@
 #' @section Prediction from subsets:
 #' `predict()` gives the best linear predictor `E(y*) + Cov(y*, y) Var(y)^-1 (y - E(y))` and its variance, where `y` is
 #' the data at the nearest `neighbours` within a `window` of time. The parameters always come from all the data, and are
-#' treated as known. The nugget of `e` is measurement error, so only `type = "observation"` includes it.
+#' treated as known. The nugget of `e` is measurement error, so only `type = "observation"` includes it. Joint `draws`,
+#' and an `aggregate` such as a year's total, use all the data.
 #'
 #' `lagom_scores()` takes several values of `neighbours` and `window`, and scores each pair. It adds two baselines: the
 #' mean alone, and for fitted times a copy of the nearest other station, on the rows where that has a value.
 #'
 #' @param object A fit of this model.
-#' @param newdata,type,quantiles As in [predict.lagom_stations()].
+#' @param newdata,type,quantiles,draws,aggregate As in [predict.lagom_stations()].
 #' @param neighbours A whole number or `Inf`: how many of the nearest stations to use. With 0 the mean stands alone.
 #' @param window A whole number or `Inf`: the steps to use on each side of a fitted time, or before a forecast.
 #' @param centre Text: where `E(y)` comes from. `"covariates"` is the model's own mean. `"station"` takes each known

@@ -10,9 +10,13 @@ fit_station_field <- function(input, covariance = "exponential", transform = "no
   settings <- if (method == "mcmc") sampler_settings(control.mcmc, warmup = 150L)
   model <- station_rows(input, transform, regular = input$model != "gp", repeats = !is.null(segment))
   model$covariance <- match_choice(covariance, covariance_names, "covariance")
-  model$start <- match_choice(start, c("stationary", "shared", "separate"), "start")
+  model$start <- match_choice(start, c("stationary", "shared", "separate", if (model$model == "ar") "sites"), "start")
   model$threads <- if (!is.null(num.threads)) thread_count(num.threads)
   model$segments <- station_segments(input$data, segment)
+  model$levels <- length(start_labels(model))
+  if (model$start == "sites" && model$levels > 500L) {
+    abort("limit", "`start = \"sites\"` allows 500 pairs of a site and a segment. Use `start = \"separate\"`.")
+  }
   model$knots <- station_knots(model, knots)
   model$full.rank <- !anyNA(fitted_sites(model$stations$points, model$knots))
   layout <- station_layout(model)
@@ -21,7 +25,7 @@ fit_station_field <- function(input, covariance = "exponential", transform = "no
 
   # Many observations make the posterior nearly normal, so that a few points suffice where each is dear.
   size <- nrow(model$knots$xy)
-  work <- size * (sum(layout$lengths) * size^2 + 10 * length(model$z))
+  work <- size * (sum(layout$lengths) * (size + 2 * model$levels)^2 + 10 * length(model$z))
   count <- min(max(3e9 / work, if (length(model$z) > 2e4) 32 else 100), 400)
   posterior <- station_posterior(problem, count, settings)
   model$points <- prediction_points(problem, posterior$theta, posterior$cell)
@@ -58,7 +62,7 @@ with_field_design <- function(model, layout) {
   x <- model$x %*% model$back
   model$least <- c(crossprod(x[seen, , drop = FALSE], model$z[seen])) / sum(seen)
   model$spread <- residual_spread(model$z - x %*% model$least, model$z, ncol(x))
-  model$levels <- if (model$model == "ar" && model$start != "stationary") length(layout$lengths) else 0L
+  model$start.prior <- c(mean(model$z, na.rm = TRUE), stats::sd(model$z, na.rm = TRUE))
   if (model$model == "ar") {
     constant <- function(x, group) all(abs(x - x[match(group, group)]) <= 1e-10 * max(abs(x)))
     follows <- function(x) c("site", "step", "both")[which.max(c(constant(x, site), constant(x, layout$step), TRUE))]
@@ -100,7 +104,7 @@ site_field_points <- function(model, values, segments, centre) {
 site_field_problem <- function(model, layout, prior, fixed) {
   spec <- site_field_spec(model, layout)
   extent <- station_extent(model$stations$points)
-  initial <- switch(model$start, shared = "initial", separate = paste0("initial.", model$segments$labels))
+  initial <- switch(model$start, shared = "initial", sites = , separate = paste0("initial.", model$segments$labels))
   defaults <- c(
     station_priors(model$spread, extent), if (model$model != "gp") list(rho = c(lower = -1, upper = 1)),
     if (model$covariance %in% c("matern", "stable")) list(smoothness = c(lower = 0.1, upper = 2)),
@@ -109,20 +113,19 @@ site_field_problem <- function(model, layout, prior, fixed) {
   parameters <- station_parameters(defaults, prior, fixed)
   # The engine knows each covariance's limit.
   for (most in c(fixed[["smoothness"]], prior[["smoothness"]][["upper"]])) correlation_at(1, model$covariance, most)
-  level <- c(mean(model$z, na.rm = TRUE), stats::sd(model$z, na.rm = TRUE))
   back <- stacked_blocks(list(model$back, diag(model$levels)))
-  rownames(back) <- c(colnames(model$x), paste0("(Start ", model$segments$labels, ")")[seq_len(model$levels)])
+  rownames(back) <- c(colnames(model$x), start_labels(model))
   threads <- model$threads %||% thread_count(NULL)
   likelihood <- function(values) {
     kept <- if (spec$lagged) 1 - values["rho", ] else rep(1, ncol(values))
-    centre <- rbind(model$least %o% kept, matrix(level[1L], model$levels, ncol(values)))
+    centre <- rbind(model$least %o% kept, matrix(model$start.prior[1L], model$levels, ncol(values)))
     points <- site_field_points(model, values, length(layout$lengths), centre)$all
     c(engine("stations/likelihood", c(spec, list(points = points)), threads), list(centre = centre))
   }
   list(
     parameters = parameters, likelihood = likelihood,
     starts = site_field_starts(model, layout, extent, initial, if (model$model == "gp") 0 else fixed[["rho"]][1L]),
-    coefficients = orthogonal_prior(back, prior[["beta"]], model$levels, level)
+    coefficients = orthogonal_prior(back, prior[["beta"]], model$levels, model$start.prior)
   )
 }
 

@@ -31,7 +31,9 @@
 #' * `knots`: for `"gpp"`, their number, or their places as sf points or a matrix. By default 100 well-spread sites.
 #' * `start`: text, the law of the state before a segment. `"stationary"` is the default. `"shared"` gives it the
 #'   covariance `initial * S`, and `"separate"` one such variance for each segment. In `"ar"` it then also has a mean
-#'   for each segment, whose normal prior has the response's mean and variance.
+#'   for each segment, whose normal prior has the response's mean and variance. `"sites"` is `"separate"` with such a
+#'   mean for each site, numbered in order of appearance. The data then say little of `initial`, and a new place, whose
+#'   mean keeps its prior, is uncertain in the first steps.
 #' * `prior`: a list, by parameter; see Priors.
 #' * `fixed`: a list of values by parameter, such as `list(smoothness = 1.5)`. Several values are a uniform prior on
 #'   them.

@@ -66,7 +66,7 @@ station_layout <- function(model, segment = NULL, period = NULL) {
     step <- unname((cumsum(lengths) - ends[2L, ])[segment]) + period
   }
   size <- nrow(model$knots$xy)
-  tables <- nrow(model$stations$points$xy) * (4 * sum(lengths) * (ncol(model$x) + 1) + 6 * size)
+  tables <- nrow(model$stations$points$xy) * (4 * sum(lengths) * (ncol(model$x) + model$levels + 1) + 6 * size)
   factors <- (2 * sum(lengths) + 8) * size^2
   check_station_memory(tables + factors, "Use fewer times, or `model = \"gpp\"` with fewer `knots`.")
   list(lengths = lengths, step = step[fitted], new = step[-fitted])
@@ -84,9 +84,7 @@ station_covariates <- function(model, x, site, step, lengths, needed) {
   table[site + size[1L] * (step - 1), ] <- x
   if (anyNA(table)) check_history(array(table, c(size, ncol(x))), lengths, needed, colnames(model$x))
   table[is.na(table)] <- 0
-  firsts <- (cumsum(lengths) - lengths + 1)[seq_len(model$levels)]
-  levels <- outer(rep(seq_len(size[2L]), each = size[1L]), firsts, "==")
-  array(c(table %*% model$back, levels), c(size, ncol(x) + model$levels))
+  array(c(table %*% model$back, start_covariates(model, size[1L], lengths)), c(size, ncol(x) + model$levels))
 }
 
 check_history <- function(table, lengths, needed, names) {

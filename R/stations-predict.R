@@ -42,14 +42,13 @@ predict.lagom_stations <- function(object, newdata = NULL, type = c("response", 
                                    draws = NULL, quantiles = c(0.025, 0.5, 0.975), aggregate = NULL, ...) {
   check_no_dots("predict()", ...)
   type <- station_type(type, newdata)
-  if (!is.null(draws)) {
-    check_count(draws, "draws")
-    if (!missing(quantiles)) abort("argument", "`quantiles` are for a summary. Give them or `draws`, not both.")
-  }
-  quantiles <- check_quantiles(quantiles)
+  quantiles <- summary_quantiles(quantiles, draws, !missing(quantiles))
   model <- object$.model
   targets <- site_field_targets(model, newdata)
-  if (!is.null(aggregate)) return(aggregate_stations(model, targets, type, aggregate, draws, quantiles))
+  if (!is.null(aggregate)) {
+    draw <- function(count, reduce) site_field_draws(model, targets, type, count, joint = !is.null(draws), reduce)
+    return(aggregate_stations(draw, targets, aggregate, draws, quantiles))
+  }
   if (is.null(draws)) {
     return(station_summary(site_field_moments(model, targets), type, model$transform, quantiles, model$y))
   }
@@ -118,7 +117,8 @@ site_field_targets <- function(model, newdata) {
     places = targets$places$xy, place = targets$place, step = layout$new, remainder = model$full.rank
   ))
   design <- if (model$model == "ar") lagged_design(model, targets, layout) else function(...) targets$x %*% model$back
-  c(targets, list(spec = spec, design = design, segments = segments))
+  starts <- unknown_starts(model, targets, segments$number, layout)
+  c(targets, list(spec = spec, design = design, segments = segments, starts = starts))
 }
 
 check_new_segments <- function(model, segments, period) {
@@ -141,7 +141,8 @@ lagged_design <- function(model, targets, layout) {
   count <- max(model$stations$site)
   site <- fitted_sites(targets$places, model$stations$points)
   site[is.na(site)] <- count + seq_len(sum(is.na(site)))
-  check_station_memory(5 * max(site) * sum(layout$lengths) * ncol(model$x), "Predict fewer places at a time.")
+  width <- ncol(model$x) + model$levels
+  check_station_memory(5 * max(site) * sum(layout$lengths) * width, "Predict fewer places at a time.")
   cells <- cbind(site = site[targets$place], step = layout$new, row = seq_along(layout$new))
   table <- station_covariates(
     model, rbind(model$x, targets$x), c(model$stations$site, cells[, "site"]), c(layout$step, layout$new),
@@ -163,10 +164,12 @@ site_field_moments <- function(model, targets, points = model$points) {
   mean <- squares <- variance <- 0
   for (k in seq_along(points$log)) {
     own <- site_field_task("stations/moments", model, targets, points, k)
+    share <- start_shares(targets, points$values[, k])
+    own$mean <- own$mean + share * model$start.prior[1L]
     gap <- own$mean - mean
     mean <- mean + gap / k
     squares <- squares + gap * (own$mean - mean)
-    variance <- variance + own$variance
+    variance <- variance + own$variance + (share * model$start.prior[2L])^2
   }
   list(mean = mean + targets$offset, variance = (variance + squares) / k, nugget = mean(points$values["nugget", ]))
 }
@@ -185,16 +188,22 @@ site_field_draws <- function(model, targets, type, count, joint, reduce = identi
     x <- site_field_task(
       "stations/draws", model, targets, points, k, draws = length(columns), seed = draw_seed(), joint = joint
     )
-    x <- x + targets$offset
-    if (type %in% c("observation", "imputed")) x <- x + stats::rnorm(length(x), sd = sqrt(points$values["nugget", k]))
-    if (type != "link") x[] <- station_transforms[[model$transform]][[2L]](x)
-    if (type == "imputed") x[!is.na(model$y), ] <- model$y[!is.na(model$y)]
-    reduce(x)
+    x <- x + targets$offset + start_draws(model, targets, points$values[, k], length(columns))
+    reduce(station_outcomes(x, model, type, points$values["nugget", k]))
   })
   do.call(cbind, parts)[, order(unlist(batches)), drop = FALSE]
 }
 
-aggregate_stations <- function(model, targets, type, aggregate, draws, quantiles) {
+# Turns draws without noise, on the model's scale, into those of `type`.
+station_outcomes <- function(x, model, type, nugget) {
+  if (type %in% c("observation", "imputed")) x <- x + stats::rnorm(length(x), sd = sqrt(nugget))
+  if (type != "link") x[] <- station_transforms[[model$transform]][[2L]](x)
+  if (type == "imputed") x[!is.na(model$y), ] <- model$y[!is.na(model$y)]
+  x
+}
+
+# `draw(count, reduce)` makes the draws.
+aggregate_stations <- function(draw, targets, aggregate, draws, quantiles) {
   if (!is.function(aggregate)) abort("argument", "`aggregate` must be a function, such as `mean`.")
   key <- targets$place + as.double(max(targets$place)) * targets$segments$number
   ordered <- order(targets$period)
@@ -207,7 +216,7 @@ aggregate_stations <- function(model, targets, type, aggregate, draws, quantiles
     value
   }
   reduce <- function(x) do.call(rbind, lapply(groups, function(rows) apply(x[rows, , drop = FALSE], 2L, one)))
-  values <- site_field_draws(model, targets, type, draws %||% 1000L, joint = !is.null(draws), reduce)
+  values <- draw(draws %||% 1000L, reduce)
   if (!is.null(draws)) return(values)
   first <- !duplicated(key)
   labels <- as.data.frame(targets$places$xy[targets$place[first], , drop = FALSE])

@@ -5,17 +5,26 @@
 #' @export
 predict.lagom_basis <- function(object, newdata = NULL, type = c("response", "link", "observation", "imputed"),
                                 neighbours = Inf, window = Inf, centre = c("covariates", "station"), leave.out = FALSE,
-                                quantiles = c(0.025, 0.5, 0.975), ...) {
+                                quantiles = c(0.025, 0.5, 0.975), draws = NULL, aggregate = NULL, ...) {
   check_no_dots("predict() of the temporal-basis model", ...)
   type <- station_type(type, newdata)
   if (!identical(neighbours, Inf)) check_count(neighbours, "neighbours", least = 0L)
   if (!identical(window, Inf)) check_count(window, "window", least = 0L)
   centre <- match_choice(centre, c("covariates", "station"), "centre")
   check_flag(leave.out, "leave.out")
-  quantiles <- check_quantiles(quantiles)
+  quantiles <- summary_quantiles(quantiles, draws, !missing(quantiles))
   model <- object$.model
+  targets <- station_newdata(model, newdata)
+  if (!is.null(draws) || !is.null(aggregate)) {
+    if (any(neighbours < Inf, window < Inf, centre != "covariates", leave.out)) {
+      abort("argument", "Draws use all the data. Remove `neighbours`, `window`, `centre` and `leave.out`.")
+    }
+    draw <- function(count, reduce = identity) basis_draws(model, targets, type, count, reduce)
+    targets$segments <- list(number = 1L)
+    return(if (is.null(aggregate)) draw(draws) else aggregate_stations(draw, targets, aggregate, draws, quantiles))
+  }
   predictor <- if (leave.out) left_out_moments else subset_moments
-  moments <- predictor(model, station_newdata(model, newdata), neighbours, window, centre)
+  moments <- predictor(model, targets, neighbours, window, centre)
   back <- station_transforms[[if (type == "link") "none" else model$transform]][[2L]]
   cbind(station_summary(moments, type, model$transform, quantiles, model$y), baseline = back(moments$baseline))
 }
@@ -102,7 +111,9 @@ lagom_scores.lagom_basis <- function(object, observed, # nolint: object_name_lin
   }
   labelled <- function(predictor, neighbours, window, scores) data.frame(predictor, neighbours, window, scores)
   score <- function(neighbours, window, predictor = "subset") {
-    scores <- lagom_scores.default(object, observed, point, level, by, neighbours = neighbours, window = window, ...)
+    options <- c(list(neighbours = neighbours, window = window), list(...))
+    if (predictor == "mean") options$draws <- NULL
+    scores <- do.call(function(...) lagom_scores.default(object, observed, point, level, by, ...), options)
     labelled(predictor, neighbours, window, scores)
   }
   tried <- expand.grid(neighbours = neighbours, window = window)

@@ -46,7 +46,9 @@ dense_station_model <- function(rows, model, values, knots = NULL, start = "stat
   if (model == "ar") {
     memory <- same * outer(rows$site, rows$site, "==") * (lag >= 0) * rho^abs(lag)
     x <- memory %*% (x / ifelse(age == 1 & start == "stationary", 1 - rho, 1))
-    if (start != "stationary") x <- cbind(x, outer(rows$year, 1:2, "==") * rho^age)
+    # The starts of fitted sites come first.
+    owner <- if (start == "sites") rows$site + 100 * rows$year + 1000 * (rows$site > 7) else rows$year
+    if (start != "stationary") x <- cbind(x, outer(owner, sort(unique(owner)), "==") * rho^age)
   }
   list(x = x, signal = space * time)
 }

@@ -52,6 +52,25 @@ test_that("every kind of subset gives the best linear predictor", {
   expect_lt(max(diff(t(spreads))), 1e-8)
 })
 
+test_that("joint draws have the dense covariance, and aggregates follow from them", {
+  some <- which(rows$site %in% c(4, 9, 10) & rows$time %in% c(2, 3, 5, 29))
+  gain <- t(solve(dense$signal[seen, seen] + diag(fit$mode[[1]], length(seen)), dense$signal[seen, some]))
+  centre <- c(trend[some] + gain %*% (rows$z - trend)[seen])
+  covariance <- dense$signal[some, some] - gain %*% dense$signal[seen, some]
+  sds <- sqrt(diag(covariance))
+  set.seed(1)
+  draws <- predict(fit, rows[some, ], draws = 10000)
+  expect_near(rowMeans(draws) / sds, centre / sds, 0.04)
+  expect_near(cov(t(draws)) / tcrossprod(sds), cov2cor(covariance), 0.055)
+  own <- rows$site[some] == 9
+  totals <- predict(fit, rows[some, ], "observation", aggregate = sum)
+  spread <- sqrt(sum(covariance[own, own]) + 4 * fit$mode[[1]])
+  expect_near(c(totals$mean[2], totals$sd[2]), c(sum(centre[own]), spread), 0.1 * spread)
+  scores <- lagom_scores(fit, rows[some, ], draws = 2000)
+  expect_near(scores$crps[1:2], lagom_scores(fit, rows[some, ])$crps[1:2], 0.03)
+  expect_refusal(predict(fit, draws = 2, neighbours = 3), "argument", "Draws use all the data")
+})
+
 test_that("a station that is left out is predicted as if it were new", {
   own <- which(rows$site == 2)
   exact <- dense_station_fit(rows$z, dense$x, dense$signal, fit$mode[[1]], setdiff(seen, own), own)
@@ -111,5 +130,4 @@ test_that("bad input to the temporal-basis model is refused", {
   expect_refusal(fit_basis(select = list(level = ~y)), "argument", "terms among")
   expect_refusal(fit_basis(data = rows[rows$site < 5, ]), "data", "5 stations")
   expect_refusal(predict(fit, rows, neighbours = -1), "argument", "neighbours")
-  expect_refusal(predict(fit, rows, draws = 10), "unsupported", "draws")
 })

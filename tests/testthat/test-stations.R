@@ -3,7 +3,7 @@ known <- list(nugget = 0.2, sill = 0.7, decay = 2, rho = 0.6, initial = 3)
 knots <- cbind(c(0.2, 0.8, 0.5), c(0.2, 0.3, 0.9))
 cases <- list(
   list(model = "gp"), list(model = "ar"), list(model = "ar", start = "shared"), list(model = "gpp", knots = knots),
-  list(model = "gpp", knots = knots, start = "separate")
+  list(model = "gpp", knots = knots, start = "separate"), list(model = "ar", start = "sites")
 )
 fit_rows <- function(..., data = rows[rows$fitted, ]) lagom_stations(z ~ wind, data, segment = "year", ...)
 fit_case <- function(case, values, ...) {
@@ -16,7 +16,8 @@ test_that("coefficients, gaps, new places and forecasts equal dense kriging", {
   for (case in cases) {
     fit <- fit_case(case, known)
     exact <- dense_case(case, known)
-    expect_near(c(fit$summary.fixed$mean, fit$summary.fixed$sd), c(exact$beta, exact$sd), 1e-6)
+    kept <- seq_len(nrow(fit$summary.fixed))
+    expect_near(c(fit$summary.fixed$mean, fit$summary.fixed$sd), c(exact$beta[kept], exact$sd[kept]), 1e-6)
     found <- predict(fit, rows)
     expect_near(c(found$mean, found$sd^2), c(exact$mean, diag(exact$covariance)), 1e-6)
     expect_near(fitted(fit), exact$mean[rows$fitted], 1e-6)
@@ -69,7 +70,7 @@ test_that("the sampler is calibrated", {
 
 test_that("joint draws have the dense covariance, and aggregates follow from them", {
   some <- which(rows$site %in% 7:9 & rows$time %in% c(3, 6, 7))
-  for (case in cases[c(1, 3, 4)]) {
+  for (case in cases[c(1, 3, 4, 6)]) {
     exact <- dense_case(case, known)
     draws <- predict(fit <- fit_case(case, known), rows, "observation", draws = 10000)[some, ]
     covariance <- exact$covariance[some, some] + diag(0.2, length(some))
@@ -83,6 +84,13 @@ test_that("joint draws have the dense covariance, and aggregates follow from the
   expect_equal(means$year, c("1", "2"))
   spread <- sqrt(mean(exact$covariance[own, own]))
   expect_near(c(means$mean[2], means$sd[2]), c(mean(exact$mean[own]), spread), 0.1 * spread)
+})
+
+test_that("a level without rows is dropped", {
+  rows$kind <- factor(rows$site %% 2, 0:2)
+  expect_equal(coef(lagom_stations(z ~ kind, rows, segment = "year", fixed = known[1:3])), coef(
+    lagom_stations(z ~ kind, droplevels(rows), segment = "year", fixed = known[1:3])
+  ))
 })
 
 test_that("the models reduce to each other", {

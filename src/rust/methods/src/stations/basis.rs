@@ -167,3 +167,20 @@ pub(super) fn likelihoods(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     let results: Vec<_> = groups.into_par_iter().map(group).collect();
     gather(results.into_iter().flatten().collect(), owner.len() + 1)
 }
+
+/// Turns each column of `normals` into a draw of the stacked coefficient fields, less their means, given the panel.
+pub(super) fn coefficient_draws(spec: &Reader, monitor: &Monitor) -> Result<Value> {
+    let panel = Panel::read(spec)?;
+    let theta = spec.matrix("points", 3 * (panel.basis.rows() + 1))?.into_values();
+    let information = panel.information(&Field::new(&theta, &panel.distances)?, monitor)?;
+    let factor = information.posterior(&panel.fields(&theta[3..])?)?;
+    let mut mean = information.pull.into_values();
+    factor.solve(&mut mean);
+    let mut draws = spec.matrix("normals", mean.len())?;
+    for k in 0..draws.columns() {
+        monitor.check()?;
+        factor.backward(draws.column_mut(k));
+        axpy(draws.column_mut(k), 1.0, &mean);
+    }
+    Ok(draws.into())
+}

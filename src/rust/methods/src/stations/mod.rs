@@ -18,6 +18,7 @@ pub(crate) fn run(task: &str, spec: &Reader, monitor: &Monitor) -> Result<Value>
         "moments" => smoother::moments(spec, monitor),
         "draws" => smoother::draws(spec, monitor),
         "basis" => basis::likelihoods(spec, monitor),
+        "coefficients" => basis::coefficient_draws(spec, monitor),
         "subsets" => subsets::predict(spec, monitor),
         _ => fail!(Internal, "There is no task \"stations/{task}\"."),
     }
