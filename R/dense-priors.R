@@ -58,10 +58,12 @@ summarise_anisotropy <- function(name, fit) {
   `rownames<-`(summarise_draws(draws, fit$.args$quantiles), paste(c("Bearing", "Ratio"), "for", name))
 }
 
-# R-INLA's prior for Gaussian noise peaks at a standard deviation of 0.007, in any units. A dense field can pass through
-# every response, so that peak would hold most of the posterior. Such models get the prior of a nugget instead.
+# R-INLA's prior for Gaussian noise peaks at a standard deviation of 0.007, in any units. A dense field, or one on a
+# fine mesh, can pass through every response, so that peak would hold most of the posterior. Terms that choose their
+# own priors give the noise that of a nugget instead.
 dense_noise_priors <- function(families, terms) {
-  if (!any(vapply(terms, function(term) identical(term$info$levels, "points"), NA))) return(families)
+  chooses <- function(term) identical(term$info$levels, "points") || length(term$info$chosen) > 0L
+  if (!any(vapply(terms, chooses, NA))) return(families)
   lapply(families, function(family) {
     spread <- stats::sd(family$y, na.rm = TRUE)
     given <- unlist(lapply(c(list(family$options), family$options[["hyper"]]), names))

@@ -31,7 +31,14 @@
 #' * `group`, `replicate`, `extraconstr`, `diagonal`, `initial` and `hyper`, with the keys `range` and `sigma` on the
 #'   log scale: as in [f()].
 #'
+#' Beside this term, a Gaussian response's noise has the default prior `pc.prec(3 s, 0.05)`. The usual default would
+#' have the field pass through every response.
+#'
 #' @section Limits:
+#' With `group` the cost grows with the cube of the vertices, however few the sites. Up to about 200 sites that recur,
+#' `model = "gp", covariance = "matern"` is the same field without a mesh, and is exact and much faster; see
+#' [gaussian_processes], and [lagom_stations()] for a Gaussian response.
+#'
 #' The mesh is fine over the convex hull of the sites, and coarse to `0.4 D` beyond their bounding box. A point outside
 #' it is an error, as is a missing coordinate unless `na.covariates = "zero"`. Variation finer than the mesh is taken
 #' for noise, which makes intervals between the sites a little too narrow. A fit warns if `Range` is under two edges,

@@ -82,6 +82,18 @@ test_that("units and coordinate systems do not change the fit", {
   expect_refusal(predict(fits[[1]], edge), "data", "outside the mesh in row 1.*`domain`")
 })
 
+test_that("the noise is not taken for the field, in any units", {
+  set.seed(2)
+  d <- data.frame(x = stats::runif(25L), y = stats::runif(25L))
+  d$z <- sin(4 * d$x) + stats::rnorm(25L, sd = 0.3)
+  noise <- vapply(c(1, 1e4), function(unit) {
+    fit <- lagom(unit * z ~ f(cbind(x, y), model = "matern", max.edge = 0.12), data = d)
+    fit$summary.hyperpar$`0.5quant`[1L]^-0.5 / unit
+  }, 0)
+  expect_near(noise, c(0.3, 0.3), 0.12)
+  expect_near(noise[2L], noise[1L], 0.01)
+})
+
 test_that("sampling agrees with the approximation on counts", {
   set.seed(3)
   d <- transform(wavy_data, cases = stats::rpois(60L, exp(2 + z / 2)))
