@@ -32,8 +32,8 @@
 #' AIC(fit)
 #' @method predict lagom_mcem
 #' @export
-predict.lagom_mcem <- function(object, newdata = NULL, type = "link", draws = NULL, quantiles = c(0.025, 0.5, 0.975),
-                               ...) {
+predict.lagom_mcem <- function(object, newdata = NULL, type = c("link", "response", "observation"), draws = NULL,
+                               quantiles = c(0.025, 0.5, 0.975), ...) {
   check_no_dots("predict()", ...)
   type <- match_choice(type, c("link", "response", "observation"), "type")
   quantiles <- summary_quantiles(quantiles, draws, !missing(quantiles))

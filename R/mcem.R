@@ -72,6 +72,7 @@ lagom_mcem <- function(formula, data = NULL, family = "poisson", E = NULL, Ntria
 mcem_model <- function(args, request) {
   if (!is_one_text(args$family)) abort("argument", "`family` must name one family, such as \"binomial\".")
   args$na.covariates <- match_choice(args$na.covariates, c("error", "zero"), "na.covariates")
+  args["data"] <- list(without_unused_levels(args$data, split_formula(args$formula)))
   model <- compile_model(args, request, read_controls(args))
   model$spec$fixed$prec[] <- 0
   terms <- model$spec$terms

@@ -83,7 +83,7 @@ fit_latent <- function(layout, terms, args, options) {
     summary.fitted.values = `rownames<-`(latent$summary.fitted.values[1:5] / layout$average, NULL),
     .covariance = stats::vcov(latent), .checks = mesh_checks(latent)
   ))
-  fit$.field$table <- if (args$counts) typical_row(layout, fit$summary.fixed$mean)
+  fit$.field$table <- if (args$counts) typical_row(layout, fit$summary.fixed[colnames(layout$x), "mean"])
   fit
 }
 

@@ -34,6 +34,18 @@ root_rot <- function() {
   ))
 }
 
+# The standard errors that the information would give if the effects were observed exactly, which counts cannot better.
+# Zhang's standard deviations lie far below them, so they are not those of converged estimates.
+ideal_errors <- function(plots) {
+  apart <- as.matrix(stats::dist(plots))
+  near <- exp(-apart / 5)
+  precision <- solve(2 * near + diag(0.5, nrow(plots)))
+  slopes <- list(precision, precision %*% near, precision %*% (2 * near * apart / 25))
+  information <- outer(1:3, 1:3, Vectorize(function(a, b) sum(slopes[[a]] * t(slopes[[b]])) / 2))
+  x <- cbind(1, plots$i)
+  sqrt(c(diag(solve(crossprod(x, precision %*% x))), diag(solve(information))))
+}
+
 lattice <- function() {
   plots <- expand.grid(i = 1:15, j = 1:15)
   truth <- c(-2, 0.15, 0.5, 2, 5)
@@ -47,8 +59,8 @@ lattice <- function() {
     parameter = c("intercept", "slope", "nugget", "partial sill", "range"), truth,
     bias = rowMeans(each("mean")) - truth, published.bias = c(0.035, -0.026, 0.063, -0.231, -1.02),
     sd = apply(each("mean"), 1L, stats::sd),
-    published.sd = c(0.176, 0.04, 0.066, 0.337, 1.067), se = rowMeans(each("sd"), na.rm = TRUE),
-    without.se = rowMeans(is.na(each("sd"))),
+    published.sd = c(0.176, 0.04, 0.066, 0.337, 1.067), ideal.se = ideal_errors(plots),
+    se = rowMeans(each("sd"), na.rm = TRUE), without.se = rowMeans(is.na(each("sd"))),
     coverage = rowMeans(each("0.025quant") < truth & each("0.975quant") > truth, na.rm = TRUE)
   ))
   facts <- function(fit) {

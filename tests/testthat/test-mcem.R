@@ -126,6 +126,7 @@ test_that("a fit is reproducible, is plain data, plots, and says when it has not
   fit <- run(control.mcem = quick, num.threads = 1)
   expect_identical(run(control.mcem = quick, num.threads = 2)$path, fit$path)
   expect_identical(predict(unserialize(serialize(fit, NULL)), d, "response"), fit$summary.fitted.values)
+  expect_equal(lagom_scores(fit, d), lagom_scores(predict(fit, d, "observation"), d$count))
   expect_output(print(summary(fit)), "Partial sill.*Log likelihood")
   expect_warning(run(control.mcem = list(iter = 1, tolerance = 1e-6)), "`iter`", class = "lagom_warning_convergence")
   grDevices::pdf(NULL)
