@@ -14,7 +14,7 @@ fit_point_gradients <- function(input) {
   settings <- sampler_settings(input$control.mcmc, iter = 500L, warmup = 100L)
   density <- function(theta) engine("gradients/density", c(model$spec, list(theta = theta)), input$threads)
   peak <- point_gradient_peak(density, regression$typical, model$priors[rates])
-  count <- if (size <= 400L) 100L else if (size <= 2000L) 20L else 10L
+  count <- c(100L, 40L, 20L, 10L)[1L + sum(size > c(150L, 400L, 2000L))]
   fields <- if (method == "mcmc") {
     sample_point_gradients(model, peak, settings, count, input$threads)
   } else {

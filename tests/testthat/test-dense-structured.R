@@ -89,6 +89,30 @@ test_that("variables of different families and units share a coregionalised fiel
   expect_near(fit$summary.hyperpar$`0.5quant`[1L]^-0.5, 500, 150)
 })
 
+test_that("sampling matches quadrature over the interaction and over a correlation", {
+  d <- station_days(8, 2)
+  d$z <- d$z + rep(stats::rnorm(8), 2)
+  at <- stats::ppoints(60L)
+  check <- function(formula, values, covariance) {
+    set.seed(1)
+    fit <- known_noise(formula, d, method = "mcmc", control.mcmc = list(chains = 2, iter = 2000))
+    exact <- lapply(values, function(value) noisy_kriging(d$z, covariance(value)))
+    weights <- proportions(exp(vapply(exact, `[[`, 0, "mlik")))
+    centre <- sum(weights * values)
+    spread <- sqrt(sum(weights * (values - centre)^2))
+    expect_near(unlist(fit$summary.hyperpar[c("mean", "sd")]), c(centre, spread), 0.1 * spread)
+    expect_near(fit$summary.linear.predictor$mean, c(sapply(exact, `[[`, "mean") %*% weights), 0.05)
+  }
+  check(
+    z ~ 0 + f(cbind(x, y), model = "gneiting", time = day, hyper = gneiting_hypers), at, function(b) gneiting_of(d, b)
+  )
+  scales <- held(range1 = log(4), sigma1 = 0, sigma2 = 0)
+  check(
+    z ~ 0 + f(cbind(x, y), model = "lmc", variable = day, separable = TRUE, hyper = scales), 2 * at - 1,
+    function(rho) exp(-site_distances(d) / 4) * ifelse(outer(d$day, d$day, "=="), 1, rho)
+  )
+})
+
 test_that("their gradients are exact", {
   d <- transform(station_days(6, 4), metal = c("a", "b", "c", "a"))
   expect_dense_gradient(z ~ f(cbind(x, y), model = "gneiting", time = day, covariance = "matern", nugget = TRUE), d)
