@@ -72,8 +72,8 @@
 #' @param spatial,shrinkage,scale `TRUE` or `FALSE`. With `spatial = FALSE`, `F` is the identity.
 #' @param time.model Text: `"exponential"` or `"ar1"`.
 #' @param priors A named list; see Priors.
-#' @param control.mcmc A list, as in [lagom_fit]. By default 4 chains of 10,000 after 2,000 of warm-up, each
-#'   thinned to about 250 draws.
+#' @param control.mcmc A list, as in [lagom_fit]. By default 4 chains of 10,000 (25,000 for up to 50 cells) after
+#'   2,000 of warm-up, each thinned to about 250 draws.
 #' @param num.threads,verbose As in [lagom()].
 #' @return A [lagom_fit] of class `lagom_stick_factors`, with `waic`, `dic`, `cpo` and these fields:
 #'
@@ -116,21 +116,21 @@ fit_stick_breaking_factors <- function(formula, data, factors = NULL, time = NUL
   started <- proc.time()
   check_no_dots("The stick-breaking model", ...)
   check_flag(verbose, "verbose")
-  settings <- sampler_settings(control.mcmc, iter = 10000L, warmup = 2000L, thin = psbp_thinning(control.mcmc))
   variant <- psbp_variant(factors, loadings, components, spatial, shrinkage, time.model, scale)
   model <- c(variant, psbp_layout(formula, data, time, coords, longlat, area, graph, outcome))
   model <- psbp_response(model, data, family, substitute(Ntrials))
   model$priors <- psbp_priors(model, priors)
   model <- psbp_standardised(model)
+  settings <- psbp_settings(control.mcmc, model$cells)
   run <- run_sampler("stick_factors/sample", psbp_spec(model), settings, thread_count(num.threads), verbose)
   fields <- c(psbp_result(model, run), list(formula = formula))
   new_fit("lagom_stick_factors", fields, call, psbp_heading(model), started)
 }
 
-# Keeps about 250 draws of each chain, however long it is.
-psbp_thinning <- function(control) {
-  iter <- if (is.list(control)) control[["iter"]]
-  if (is_count(iter)) max(iter %/% 250L, 1L) else 40L
+# Idle factors slow the mixing of rho and kappa, so small problems run longer. Each chain keeps about 250 draws.
+psbp_settings <- function(control, cells) {
+  iter <- sampler_settings(control, iter = if (cells <= 50L) 25000L else 10000L)$iter
+  sampler_settings(control, iter = iter, warmup = 2000L, thin = max(iter %/% 250L, 1L))
 }
 
 psbp_variant <- function(factors, loadings, components, spatial, shrinkage, time.model, scale) {
