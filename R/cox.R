@@ -62,7 +62,7 @@ expand_cox <- function(args, request) {
 check_survival_formula <- function(formula, family) {
   if (!is.character(family) || !any(is_survival_family(family) | fold_family(family) %in% "coxph")) return(invisible())
   fixes <- c(
-    strata = "`control.hazard$strata.name` with \"coxph\"", cluster = "f(group) for a frailty",
+    strata = "`control.hazard$strata.name` with \"coxph\" in lagom()", cluster = "f(group) for a frailty",
     frailty = "f(group)", pspline = "f(x, model = \"rw2\")", tt = "one row for each spell, with `truncation`"
   )
   fixed <- split_formula(formula)$fixed

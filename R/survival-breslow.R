@@ -70,8 +70,8 @@ distance_scales <- function(blocks) {
 }
 
 # The best of the fits from each start, with the `table` of all. `objective` gives a fit's height.
-climb_from_starts <- function(clusters, climb, objective) {
-  fits <- lapply(clusters$starts, function(range) climb(c(log(0.7), log(range))))
+climb_from_starts <- function(clusters, sd, climb, objective) {
+  fits <- lapply(clusters$starts, function(range) climb(log(c(sd, range))))
   table <- do.call(rbind, Map(sensitivity_row, fits, clusters$starts, vapply(fits, objective, 0)))
   c(fits[[order(!table$converged, -table$objective)[1L]]], list(table = table))
 }
@@ -94,7 +94,7 @@ penalised_search <- function(risk, clusters, plan, plain) {
     at
   }
   climb <- function(start) bounded_climb(evaluate, start, clusters$lower, clusters$upper, 1e-5, plan$fit$iter, TRUE)
-  c(climb_from_starts(clusters, climb, function(fit) fit$at$laplace), list(evaluate = evaluate))
+  c(climb_from_starts(clusters, plan$fit$sd, climb, function(fit) fit$at$laplace), list(evaluate = evaluate))
 }
 
 # `covariance` is that of the baseline's log increments, the coefficients and `theta`.
@@ -170,6 +170,12 @@ breslow_result <- function(fit, risk, term, plan, end) {
     scale <- c(rep(1, nrow(covariance) - 2L), point$spread, point$range)
     covariance <- covariance[seq_along(scale), seq_along(scale)] * outer(scale, scale)
     warn_of_range(point, fit$clusters$scales, term)
+    if (plan$method == "pairwise" && point$spread == 0) {
+      warn(
+        "data", "In ", term$label, ": the pairwise likelihood is highest without frailties, as it often is with few ",
+        "clusters even when there are some. Compare `method = \"ppl\"`."
+      )
+    }
   }
   before <- c(0, cumsum(increments))[risk$knot]
   law <- list(

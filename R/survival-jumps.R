@@ -71,8 +71,9 @@ pairwise_frailty_fit <- function(study, risk, term, plan, plain) {
   climb <- function(x, ...) {
     bounded_climb(function(x) evaluate(x, ...), x, clusters$lower, clusters$upper, 1e-5, options$iter)
   }
+  first <- if (options$em) function(x) pairwise_em_climb(x, risk, spec, clusters, plan) else climb
   search <- climb_from_starts(
-    clusters, function(theta) climb(c(log(plain$jumps), plain$mode, theta)), function(fit) fit$at$value
+    clusters, options$sd, function(theta) first(c(log(plain$jumps), plain$mode, theta)), function(fit) fit$at$value
   )
   nodes <- min(2L * options$nodes + 1L, 64L)
   finer <- climb(search$estimate, nodes = nodes)

@@ -7,10 +7,18 @@ baseline_models <- list(
 
 point_frailties <- c("exponential", "gaussian")
 
+survival_methods <- c("mcmc", "laplace", "ml", "em", "ppl", "mcem", "pairwise", "mql", "pql")
+
+usual_baseline <- function(kinds, method) {
+  if (any(method %in% c("mql", "pql"))) return("discrete")
+  if (any(length(kinds) > 1L, "gamma" %in% kinds, method %in% "em")) return("piecewise")
+  if (any(kinds %in% point_frailties, method %in% c("ppl", "mcem", "pairwise"))) "breslow" else "polya-tree"
+}
+
 survival_plan <- function(terms, model, baseline, method) {
   kinds <- vapply(terms, `[[`, "", "model")
-  usual <- if (length(kinds) > 1L || "gamma" %in% kinds) "piecewise" else if (any(kinds %in% point_frailties)) "breslow"
-  baseline <- match_choice(baseline %||% usual %||% "polya-tree", names(baseline_models), "baseline")
+  if (!is.null(method)) method <- match_choice(method, survival_methods, "method")
+  baseline <- match_choice(baseline %||% usual_baseline(kinds, method), names(baseline_models), "baseline")
   models <- baseline_models[[baseline]]
   model <- match_choice(model %||% models[1L], c("ph", "aft", "po"), "model")
   if (!model %in% models) {
@@ -24,7 +32,15 @@ survival_plan <- function(terms, model, baseline, method) {
       if (length(able)) c("Use `baseline` ", enumerate(able, 7L, TRUE), ".") else "See ?survival_families for lagom()."
     )
   }
-  method <- match_choice(method %||% names(routes)[1L], names(routes), "method")
+  method <- method %||% names(routes)[1L]
+  if (!method %in% names(routes)) {
+    able <- Filter(function(other) method %in% names(survival_routes(other, kinds)), names(baseline_models))
+    abort(
+      "argument", "With the baseline \"", baseline, "\" and these frailties, `method` must be one of ",
+      enumerate(names(routes), 7L, TRUE), ".",
+      if (length(able)) c(" For \"", method, "\", use `baseline` ", enumerate(able, 7L, TRUE), ".")
+    )
+  }
   list(
     model = model, baseline = baseline, method = method, route = routes[[method]], kinds = kinds,
     bayesian = method %in% c("mcmc", "laplace")
@@ -43,7 +59,9 @@ survival_routes <- function(baseline, kinds) {
   }
   if (baseline == "piecewise" && all_of("gamma")) return(c(mcmc = "gibbs", em = "marginal", ml = "marginal"))
   latent <- all_of("iid") | one_of("car", point_frailties)
-  c(laplace = "latent", mcmc = "latent", ml = "marginal")[c(latent, latent, all_of("iid"))]
+  quasi <- baseline == "discrete" & all_of("iid") & !all_of()
+  routes <- c(laplace = "latent", mcmc = "latent", ml = "marginal", mql = "quasi", pql = "quasi")
+  routes[c(latent, latent, all_of("iid"), quasi, quasi)]
 }
 
 survival_controls <- function(plan, study, hazard, fixed, mcmc, fit) {
@@ -60,7 +78,7 @@ survival_controls <- function(plan, study, hazard, fixed, mcmc, fit) {
   list(
     hazard = check_hazard_options(read(hazard, hazard_defaults(plan), "control.hazard")),
     fixed = fixed_priors(as.character(colnames(study$x)), if (plan$bayesian) fixed else list(prec = 0)),
-    fit = check_fit_options(read(fit, fit_defaults(plan), "control.fit")), mcmc = mcmc
+    fit = check_fit_options(read(fit, fit_defaults(plan, fit), "control.fit")), mcmc = mcmc
   )
 }
 
@@ -90,14 +108,17 @@ hazard_defaults <- function(plan) {
   )
 }
 
-fit_defaults <- function(plan) {
+fit_defaults <- function(plan, given) {
+  steps <- if (is.list(given) && isTRUE(given[["em"]])) 1000L else 100L
   at_points <- any(plan$kinds %in% point_frailties)
   c(
     if (plan$method == "ml" && "iid" %in% plan$kinds) list(nodes = 15L),
-    if (plan$route == "cox" && length(plan$kinds)) c(list(iter = 100L), if (at_points) list(range = NULL)),
+    if (plan$route == "cox" && length(plan$kinds)) c(list(iter = steps, sd = 0.7), if (at_points) list(range = NULL)),
+    if (plan$route == "quasi") list(iter = 200L, order = 1L),
     if (plan$method == "mcem") list(draws = 2000L),
-    if (plan$method == "pairwise") list(nodes = 7L, balanced = FALSE, bootstrap = 100L),
-    if (plan$method == "pairwise" && at_points) list(cutoff = NULL)
+    if (plan$method == "pairwise") {
+      c(list(nodes = 7L, balanced = FALSE, bootstrap = 100L, em = FALSE), if (at_points) list(cutoff = NULL))
+    }
   )
 }
 
@@ -117,11 +138,14 @@ check_hazard_options <- function(options) {
 }
 
 check_fit_options <- function(options) {
-  limits <- list(nodes = c(5L, 60L), iter = c(1L, 1e5), draws = c(100L, 1e5), bootstrap = c(10L, 1e4))
+  limits <- list(nodes = c(5L, 60L), iter = c(1L, 1e5), draws = c(100L, 1e5), bootstrap = c(10L, 1e4), order = 1:2)
   for (name in intersect(names(limits), names(options))) {
     check_count(options[[name]], paste0("control.fit$", name), limits[[name]][1L], limits[[name]][2L])
   }
-  check_flag(options$balanced %||% FALSE, "control.fit$balanced")
+  for (name in c("balanced", "em")) check_flag(options[[name]] %||% FALSE, paste0("control.fit$", name))
+  if (!is.null(options$sd) && !(is_one_number(options$sd) && options$sd >= 0.05 && options$sd <= 5)) {
+    abort("argument", "`control.fit$sd` must be one number from 0.05 to 5.")
+  }
   check_positive_option(options$range, "control.fit$range", 1:20, "up to 20 positive numbers")
   check_positive_option(options$cutoff, "control.fit$cutoff", 1L, "one positive number")
   options

@@ -72,7 +72,7 @@ survival_draws <- function(fit, count = NULL) {
   scale <- sqrt(pmax(diag(model$covariance), 1e-300))
   parts <- eigen(model$covariance / outer(scale, scale), symmetric = TRUE)
   noise <- matrix(stats::rnorm(length(scale) * count), ncol = count)
-  shifts <- scale * parts$vectors %*% (sqrt(pmax(parts$values, 0)) * noise)
+  shifts <- scale * parts$vectors %*% (sqrt(pmax(parts$values, 0)) * crossprod(parts$vectors, noise))
   own <- seq_along(point$baseline)
   # An increment rests on few events, and is nearer to a gamma variable than to a log-normal one.
   if (model$law$kind == "breslow") shifts[own, ] <- 3 * log(pmax(1 - scale[own]^2 / 9 + shifts[own, ] / 3, 1e-3))

@@ -7,7 +7,7 @@ read_study <- function(formula, data, graph, na) {
   if (!nrow(data)) abort("data", "`data` has no rows.")
   context <- replace(trend_context(data, environment(formula)), "na", na)
   study <- read_spells(read_response(parts$response, context$data, context$env), nrow(data))
-  design <- fixed_design(parts$fixed, parts$response, context, NULL, list())
+  design <- survival_design(parts, context)
   x <- design$x[study$rows, colnames(design$x) != "(Intercept)", drop = FALSE]
   check_survival_design(x)
   c(study, list(
@@ -15,6 +15,17 @@ read_study <- function(formula, data, graph, na) {
     terms = read_frailties(parts$terms, data, context, graph, study$rows),
     env = slim_environment(list(formula[[3L]]), data, context$env)
   ))
+}
+
+# As in coxph(), the baseline is the intercept even after `0 +`. A factor's unused levels have no effects.
+survival_design <- function(parts, context) {
+  used <- if ("." %in% all.vars(parts$fixed)) names(context$data) else all.vars(parts$fixed)
+  for (name in intersect(used, names(context$data))) {
+    x <- context$data[[name]]
+    if (is.factor(x) && length(unique(x)) > 1L && !all(levels(x) %in% x)) context$data[[name]] <- droplevels(x)
+  }
+  fixed <- if (identical(parts$fixed, 1)) 1 else call("+", parts$fixed, 1)
+  fixed_design(fixed, parts$response, context, NULL, list())
 }
 
 read_spells <- function(y, total) {
@@ -36,7 +47,7 @@ check_survival_design <- function(x) {
   if (length(redundant)) {
     abort(
       "improper", "`", redundant[1L], "` is constant, or a combination of other covariates and the baseline. ",
-      "Remove it, or drop the factor's unused levels."
+      "Remove it, or merge the factor's levels."
     )
   }
 }

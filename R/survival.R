@@ -21,6 +21,7 @@
 #' | `"piecewise"` | `"ph"` | None, or one or two `gamma` | `"mcmc"`, `"em"` |
 #' | `"piecewise"`, `"discrete"`, `"lognormal"` | See below | One or two `iid` | `"laplace"`, `"mcmc"`, `"ml"` |
 #' | The same | | One `car`, `exponential` or `gaussian` | `"laplace"`, `"mcmc"` |
+#' | `"discrete"` | `"ph"`, `"po"` | One or two `iid` | Also `"mql"`, `"pql"` |
 #'
 #' @section Baselines:
 #' `"loglogistic"` is `S0(t) = 1 / (1 + exp(eta) * t^alpha)`, and `"weibull"` is `exp(-exp(eta) * t^alpha)`.
@@ -67,6 +68,10 @@
 #'   approximated to second order, as in WAIC.
 #' * `"em"` maximises the exact likelihood by EM steps, finished by quasi-Newton steps. `"ml"` uses adaptive quadrature
 #'   with `control.fit$nodes` nodes (15) at each level.
+#' * `"mql"` and `"pql"` are marginal and penalised quasi-likelihood: iterated generalised least squares on the response
+#'   linearised about the fixed effects, or about those and the frailties. `control.fit$order = 2` adds the quadratic
+#'   term's mean, and `control.fit$iter` (200) limits the steps. They shrink effects and variances when families are
+#'   small, and have no likelihood: use them to compare with other work, and otherwise `"ml"`.
 #' * `"ppl"` maximises the penalised partial likelihood and its Laplace approximation, for at most 4,000 frailties.
 #' * `"mcem"` is Monte Carlo EM from that estimate, with Louis's acceleration and standard errors, and
 #'   `control.fit$draws` draws (2000) in each step.
@@ -74,16 +79,20 @@
 #'   entries. In `control.fit`, `nodes` (7) is the size of its quadrature, `cutoff` leaves out pairs that are further
 #'   apart, `balanced = TRUE` stops large clusters from dominating, and `bootstrap` (100) is the number of simulated
 #'   data sets behind its standard errors. It estimates the frailties' standard deviation much less precisely than the
-#'   other two, and often as zero. It and `"mcem"` take at most 4,000 distinct event times.
+#'   other two, and often as zero. `em = TRUE` takes the EM steps of Phan (2018) in the place of Newton's, and stops
+#'   when no coefficient, standard deviation or range changes by 0.05%. That is often well short of the maximum, so the
+#'   estimates vary less but lean towards their start; the last row of `sensitivity` has the maximum. `"pairwise"` and
+#'   `"mcem"` take at most 4,000 distinct event times.
 #'
-#' For the last three, `control.fit$range` gives starting ranges, of which the best fit is kept, and `control.fit$iter`
-#' the most iterations. With few clusters the range is poorly determined, and its standard error is a rough guide.
+#' For the last three, `control.fit$sd` (0.7) is the starting standard deviation, `control.fit$range` gives starting
+#' ranges, of which the best fit is kept, and `control.fit$iter` is the most iterations (100, or 1,000 with `em`). With
+#' few clusters the range is poorly determined, and its standard error is a rough guide.
 #'
 #' @param formula A formula with a response made by [inla.surv()] or [survival::Surv()], and [f()] terms for frailties.
 #'   A row whose time is `NA` is left out. For covariates that change, give one row for each spell.
 #' @param data A data frame.
 #' @param model,baseline,method Text; see Details. The default baseline is `"polya-tree"`, or `"breslow"` for frailties
-#'   at points, or `"piecewise"` for gamma or nested ones.
+#'   at points, or `"piecewise"` for gamma or nested ones. A method that has only one baseline implies it.
 #' @param graph The areas' neighbours, in any form that [lagom_graph()] takes.
 #' @param control.hazard,control.fit Lists; see the sections on baselines and methods.
 #' @param control.fixed A list with `mean` and `prec`, as in [lagom()]: the coefficients' priors, flat by default.
@@ -94,8 +103,8 @@
 #' * `dependence`: Kendall's tau for one gamma frailty; for nested normal ones, the correlations within each level.
 #' * Bayesian fits: `lpml`, the sum of the logs of `cpo`, with `dic` and `waic`. All are of the rows' densities given
 #'   their frailties, so [lagom_battery()] can rank any fits of the same rows, except `"discrete"` against the others.
-#' * Other fits: `log.likelihood`, and `submodels`, which compares the fit with those that have simpler frailties. Its
-#'   p-values are halved, since a variance of zero is on the boundary.
+#' * Fits with a likelihood: `log.likelihood`, and `submodels`, which compares the fit with those that have simpler
+#'   frailties. Its p-values are halved, since a variance of zero is on the boundary.
 #' * `"breslow"`: `cumulative.hazard`; `sensitivity`, the fits from each starting range and with more nodes. For
 #'   `"mcem"`, that and `submodels` are those of `"ppl"`, and `sandwich` has standard errors from the clusters' scores,
 #'   which need many clusters.
@@ -134,7 +143,7 @@ lagom_survival <- function(formula, data, model = c("ph", "aft", "po"), baseline
   study <- centre_study(study, plan$hazard$centre)
   fitter <- switch(plan$route,
     tree = fit_polya_tree, parametric = fit_parametric_times, gibbs = sample_gamma_frailties,
-    marginal = fit_nested_frailties, latent = fit_latent_frailties, cox = fit_breslow
+    marginal = fit_nested_frailties, latent = fit_latent_frailties, cox = fit_breslow, quasi = fit_quasi_frailties
   )
   fields <- survival_fields(fitter(study, plan), study, plan)
   new_fit("lagom_survival", fields, match.call(), survival_heading(formula, study, plan), started)

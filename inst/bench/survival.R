@@ -1,16 +1,16 @@
 # The speed and the slow checks of lagom_survival(). Run from the package's root:
 #
-#   Rscript inst/bench/survival.R [checks=jags,scaling,calibration,iowa,spatial,laplace,immunization]
+#   Rscript inst/bench/survival.R [checks=jags,scaling,calibration,iowa,spatial,laplace,immunization,malawi]
 #     [subjects=1000,10000,100000] [sweeps=200] [iter=2000] [replicates=200]
-#     [methods=ppl,mcem,pairwise] [design=5x9] [threads=1]
+#     [methods=ppl,mcem,pairwise,pairwise-em] [design=5x9] [censored=50] [threads=1]
 
 # nolint start: object_usage_linter.
 source("inst/bench/common.R")
 source("tests/testthat/helper-frailty.R")
 settings <- read_settings(
-  checks = c("jags", "scaling", "calibration", "iowa", "spatial", "laplace", "immunization"),
+  checks = c("jags", "scaling", "calibration", "iowa", "spatial", "laplace", "immunization", "malawi"),
   subjects = c(1e3, 1e4, 1e5), sweeps = 200, iter = 2000, replicates = 200,
-  methods = c("ppl", "mcem", "pairwise"), design = "5x9", threads = 1
+  methods = c("ppl", "mcem", "pairwise", "pairwise-em"), design = "5x9", censored = 50, threads = 1
 )
 inla.setOption(num.threads = settings$threads)
 
@@ -154,23 +154,29 @@ check_iowa <- function() {
 at_points <- inla.surv(time, died) ~ x + f(cbind(east, north), model = "exponential", replicate = cell)
 
 # Phan (2018), with half of the times censored: the bias and SD of beta and sigma, and the bias of the range over 10.
-# A design is the number of clusters and the side of their grids.
+# A design is the number of clusters and the side of their grids. The pairwise figures are those of EM steps, which stop
+# short of the maximum. Their start is not published; here it is the truth.
 published <- rbind(
   `3x7 ppl` = c(0.012, 0.232, 0.001, 0.258, -0.088), `3x7 mcem` = c(0.006, 0.230, -0.074, 0.243, 1.243),
   `3x7 pairwise` = c(-0.012, 0.227, -0.194, 0.137, -0.289), `3x9 mcem` = c(0.021, 0.182, -0.022, 0.223, 0.150),
   `3x9 pairwise` = c(-0.008, 0.173, -0.145, 0.129, -0.231), `5x7 mcem` = c(0.013, 0.250, -0.035, 0.215, 0.450),
   `5x7 pairwise` = c(-0.006, 0.183, -0.134, 0.138, NA), `5x9 ppl` = c(0.001, 0.136, -0.002, 0.169, 0.024),
-  `5x9 mcem` = c(0.010, 0.143, 0.004, 0.194, 0.060), `5x9 pairwise` = c(-0.009, 0.138, -0.096, 0.121, -0.061)
+  `5x9 mcem` = c(0.010, 0.143, 0.004, 0.194, 0.060), `5x9 pairwise` = c(-0.009, 0.138, -0.096, 0.121, -0.061),
+  `5x9 pairwise 30` = c(-0.017, 0.120, -0.119, 0.120, 0.003),
+  `5x9 pairwise 70` = c(-0.002, 0.165, -0.081, 0.070, -0.043)
 )
 
 check_spatial <- function() {
   set.seed(1)
   design <- as.integer(strsplit(settings$design, "x")[[1L]])
-  samples <- replicate(settings$replicates, clustered_times(design[1L], design[2L]), FALSE)
+  limit <- c(`30` = 0.825, `50` = 0.474, `70` = 0.292)[[as.character(settings$censored)]]
+  samples <- replicate(settings$replicates, clustered_times(design[1L], design[2L], limit = limit), FALSE)
   rows <- lapply(settings$methods, function(method) {
-    case <- paste(settings$design, method)
-    options <- c(list(range = 7), if (method == "pairwise") list(bootstrap = 40))
-    runs <- lapply(samples, function(d) timed(lagom_survival(at_points, d, method = method, control.fit = options)))
+    own <- sub("-em", "", method, fixed = TRUE)
+    case <- paste(c(settings$design, own, setdiff(settings$censored, 50)), collapse = " ")
+    options <- if (own == method) list(range = 7) else list(em = TRUE, sd = 0.5, range = 10)
+    if (own == "pairwise") options$bootstrap <- 40
+    runs <- lapply(samples, function(d) timed(lagom_survival(at_points, d, method = own, control.fit = options)))
     tables <- lapply(runs, function(run) as.matrix(rbind(run$value$summary.fixed, run$value$summary.hyperpar)))
     truth <- c(0.6, 0.5, 10)
     errors <- vapply(tables, function(table) table[, 1L] - truth, truth)
@@ -207,7 +213,8 @@ check_immunization <- function() {
   formula <- inla.surv(rep(1, nrow(d)), immun == "Y") ~ kid2p + rural + pcInd81 + mom25p + factor(ord) + ethn + momEd +
     husEd + momWork + f(comm) + f(mom)
   fits <- lapply(
-    c(ml = "ml", laplace = "laplace"), function(method) lagom_survival(formula, d, "po", "discrete", method)
+    c(ml = "ml", laplace = "laplace", mql = "mql", pql = "pql"),
+    function(method) lagom_survival(formula, d, "po", "discrete", method)
   )
   medians <- function(fit) c(fit$summary.fixed$`0.5quant`[1:3], fit$summary.hyperpar$`0.5quant`)
   show_table("Three-level logit", data.frame(
@@ -215,6 +222,37 @@ check_immunization <- function() {
     published = c(1.717, -0.888, -1.150, 2.32, 1.02), lapply(fits, medians)
   ))
   cat(sprintf("Log likelihood %.2f (published: -1323.96)\n", fits$ml$log.likelihood))
+}
+
+# The sizes, prevalences and estimates of Manda (1998), with independent covariates and about 745 deaths.
+simulate_malawi <- function(effects, variances) {
+  family <- c(1:2911, sample(rep(1:2911, 2L), 4838L - 2911L))
+  d <- data.frame(family, community = rep_len(1:225, 2911L)[family])
+  x <- vapply(c(0.49, 0.13, 0.2, 0.08, 0.16, 0.62, 0.07), function(p) stats::rbinom(4838L, 1L, p), family)
+  d$x <- cbind(x, stats::rpois(4838L, 3) - 3)
+  frailties <- Map(function(n, v) stats::rgamma(n, 1 / v, 1 / v), c(2911L, 225L), variances)
+  hazard <- stats::rexp(4838L) / (exp(drop(d$x %*% effects)) * frailties[[1L]][family] * frailties[[2L]][d$community])
+  d$time <- stats::approx(c(0, 0.035, 0.065, 0.095, 0.13, 0.17), cuts$cutpoints, hazard, rule = 2L)$y
+  d$died <- d$time < 60
+  d
+}
+
+check_malawi <- function() {
+  set.seed(1)
+  truth <- c(
+    female = -0.091, previous.died = 0.084, first = 0.566, short.interval = 0.46, schooled = -0.462, hospital = -0.307,
+    next.conception = 1.45, order = -0.072, family = 0.247, community = 0.066
+  )
+  formula <- inla.surv(time, died) ~ x + f(community, model = "gamma") + f(family, model = "gamma")
+  fits <- replicate(settings$replicates, {
+    d <- simulate_malawi(truth[1:8], truth[9:10])
+    fit <- lagom_survival(formula, d, method = "em", control.hazard = cuts)
+    cbind(as.matrix(rbind(fit$summary.fixed, fit$summary.hyperpar)[1:2]), sum(d$died))
+  })
+  show_table(paste("Nested gamma frailties, with", round(mean(fits[1L, 3L, ])), "deaths on average"), data.frame(
+    parameter = names(truth), truth, mean = rowMeans(fits[, 1L, ]), sd = apply(fits[, 1L, ], 1L, stats::sd),
+    se = rowMeans(fits[, 2L, ], TRUE), published.se = c(78, 138, 137, 125, 158, 83, 207, 29, 106, 32) / 1000
+  ))
 }
 
 for (check in settings$checks) get(paste0("check_", check))()

@@ -115,6 +115,35 @@ test_that("the three-level Gaussian and logit models agree with other packages",
   )
 })
 
+test_that("the quasi-likelihood fits solve their equations, by dense algebra", {
+  d <- nested_trial()
+  x <- cbind(1, d$x)
+  patterns <- lapply(d[c("family", "village")], function(group) 1 * outer(group, group, "=="))
+  for (case in list(c("mql", "po", 1), c("mql", "ph", 2), c("pql", "ph", 1), c("pql", "po", 2))) {
+    fit <- lagom_survival(
+      inla.surv(rep(1, 240L), death < 1) ~ x + f(village) + f(family), d, case[2L], method = case[1L],
+      control.fit = list(order = as.integer(case[3L]))
+    )
+    link <- stats::make.link(if (case[2L] == "po") "logit" else "cloglog")
+    fixed <- c(fit$summary.baseline$mean, coef(fit))
+    prior <- Reduce(`+`, Map(`*`, patterns, fit$summary.hyperpar$mean^2))
+    frailties <- fit$summary.random$family$mean[d$family] + fit$summary.random$village$mean[d$village]
+    known <- drop(x %*% fixed) + (case[1L] == "pql") * frailties
+    chance <- link$linkinv(known)
+    slope <- link$mu.eta(known)
+    precision <- solve(prior + diag(chance * (1 - chance) / slope^2))
+    doubt <- (case[3L] == 2) * diag(prior - (case[1L] == "pql") * prior %*% precision %*% prior)
+    bend <- (link$mu.eta(known + 1e-4) - link$mu.eta(known - 1e-4)) / 2e-4
+    pull <- precision %*% (known + ((d$death < 1) - chance - bend * doubt / 2) / slope - x %*% fixed)
+    expect_near(c(crossprod(x, pull), prior %*% pull - frailties), numeric(242L), 2e-3)
+    for (k in 1:2) {
+      score <- sum(patterns[[k]] * (tcrossprod(pull) - precision))
+      expect_lt(if (fit$summary.hyperpar$mean[k] > 0) abs(score) else score, 0.01)
+    }
+    expect_near(fit$summary.fixed$sd^2, solve(crossprod(x, precision %*% x))[2L, 2L], 1e-4)
+  }
+})
+
 test_that("CAR frailties with a piecewise baseline are those of the Cox family", {
   d <- censored_trial()
   ring <- data.frame(from = letters[1:10], to = letters[c(2:10, 1L)])

@@ -4,8 +4,11 @@ at_points <- inla.surv(time, died) ~ x + f(cbind(east, north), model = "exponent
 cox_problem <- function(d, formula = at_points, by_row = FALSE) {
   study <- lagom:::read_study(formula, d, NULL, "error")
   risk <- lagom:::risk_set_spec(study, TRUE)
-  spec <- c(risk$spec, lagom:::frailty_cluster_spec(study$terms[[1L]], list(), by_row)$spec)
-  list(spec = spec, x = c(log(risk$events / rev(seq_along(risk$events) + 2)), 0.5, log(c(0.7, 15))))
+  clusters <- lagom:::frailty_cluster_spec(study$terms[[1L]], list(), by_row)
+  list(
+    spec = c(risk$spec, clusters$spec), risk = risk, clusters = clusters,
+    x = c(log(risk$events / rev(seq_along(risk$events) + 2)), 0.5, log(c(0.7, 15)))
+  )
 }
 
 test_that("without a frailty, the fit and its curves are those of coxph()", {
@@ -29,13 +32,26 @@ test_that("without a frailty, the fit and its curves are those of coxph()", {
   expect_refusal(predict(fit, new, times = 1000), "argument", "ends at")
 })
 
+test_that("factors are coded as by coxph(), without their unused levels", {
+  skip_if_not_installed("survival")
+  d <- subset(survival::veteran, celltype != "squamous")
+  formula <- survival::Surv(time, status) ~ 0 + celltype + karno
+  fit <- lagom_survival(formula, d, method = "ppl")
+  expect_equal(coef(fit), coef(survival::coxph(formula, droplevels(d), ties = "breslow")), tolerance = 1e-6)
+  expect_equal(predict(fit, d[1:2, ], times = 30)$mean, predict(fit, times = 30)$mean[1:2])
+  expect_refusal(lagom_survival(formula, d, method = "ml"), "argument", "weibull")
+})
+
 test_that("a shared frailty agrees with coxph(), under all three methods", {
   skip_if_not_installed("survival")
   rats <- subset(survival::rats, sex == "f")
   fit <- lagom_survival(inla.surv(time, status) ~ rx + f(litter), rats, baseline = "breslow")
   variance <- fit$summary.hyperpar$mean^2
   expect_near(c(coef(fit), fit$summary.fixed$sd, variance), c(0.913, 0.323, 0.412), 0.012)
+  # Those figures are for Efron's rule for ties. With Breslow's, coxph() is closer.
   frailty <- survival::frailty.gaussian
+  peer <- survival::coxph(survival::Surv(time, status) ~ rx + frailty(litter, sparse = FALSE), rats, ties = "breslow")
+  expect_near(coef(fit), coef(peer)[1L], 1e-3)
   peer <- survival::coxph(
     survival::Surv(time, status) ~ rx + frailty(litter, theta = variance, sparse = FALSE), rats, ties = "breslow"
   )
@@ -58,7 +74,10 @@ test_that("as the variance vanishes, every method gives the Cox model", {
   plain <- lagom_survival(inla.surv(time, died) ~ x, d, baseline = "breslow")
   set.seed(1)
   for (method in c("ppl", "mcem", "pairwise")) {
-    fit <- lagom_survival(inla.surv(time, died) ~ x + f(group), d, baseline = "breslow", method = method)
+    expect_warning(
+      fit <- lagom_survival(inla.surv(time, died) ~ x + f(group), d, method = method),
+      if (method == "pairwise") "highest without frailties" else NA
+    )
     expect_near(c(coef(fit), fit$cumulative.hazard$hazard), c(coef(plain), plain$cumulative.hazard$hazard), 2e-3)
     expect_lt(fit$summary.hyperpar$mean, 0.03)
   }
@@ -80,6 +99,8 @@ test_that("one pair has its known integral, by quadrature and by Monte Carlo", {
   # The hazard at the event is 28 t, and the jump there 14 t^2.
   expect_near(pair$value + log(10), -0.214297, 1e-5)
   expect_near(pair$score[c(1L, 3L)], score, 3e-5)
+  moments <- lagom:::engine("survival/pair_moments", spec)
+  expect_near(c(moments$sites[2L, ], moments$pairs[4L]), c(frailties, 0.138639), 1e-5)
   exact <- lagom:::engine("survival/pairwise", c(spec, nodes = 40))
   sampled <- lagom:::engine("survival/monte_carlo", c(spec, list(draws = 1e5, seed = 1)))
   expect_near(sampled$score, exact$score, 0.01)
@@ -104,6 +125,27 @@ test_that("the pairwise score and information are the derivatives of its value",
     problem$x, censoring = rep(problem$spec$last, 1000L), seed = 1
   )
   expect_lt(max(abs(rowMeans(scores)) / apply(scores, 1L, stats::sd)) * sqrt(1000), 3.5)
+})
+
+test_that("EM steps climb the pairwise likelihood, and rest at its maximum", {
+  set.seed(5)
+  d <- clustered_times(3L, 4L, sd = 1.2, range = 25)[c(1:48, 1L), ]
+  problem <- cox_problem(d, by_row = TRUE)
+  spec <- c(problem$spec, list(cutoff = 30, balanced = TRUE, nodes = 20L))
+  plan <- list(threads = 1L, fit = list(iter = 1L))
+  clusters <- problem$clusters
+  step <- function(x) lagom:::pairwise_em_climb(x, problem$risk, spec, clusters, plan)
+  path <- Reduce(function(last, k) step(last$estimate), 1:5, step(problem$x), accumulate = TRUE)
+  expect_true(all(diff(vapply(path, function(own) own$at$value, 0)) > 0))
+  top <- lagom:::bounded_climb(
+    lagom:::jump_evaluator("pairwise", spec, plan), path[[6L]]$estimate, clusters$lower, clusters$upper, 1e-9, 100L
+  )
+  expect_near(step(top$estimate)$estimate, top$estimate, 1e-3)
+
+  options <- list(em = TRUE, sd = 0.5, range = 10, iter = 3, bootstrap = 10)
+  expect_warning(fit <- lagom_survival(at_points, d, method = "pairwise", control.fit = options), "did not converge")
+  expect_near(fit$summary.hyperpar$mean[1L], 0.5, 0.05)
+  expect_gt(diff(fit$sensitivity$objective), 0)
 })
 
 test_that("the penalised fit solves its equations, by dense algebra", {

@@ -18,6 +18,7 @@ pub(crate) fn run(task: &str, spec: &Reader, monitor: &Monitor) -> Result<Value>
         "penalised" => cox::penalised(spec, monitor),
         "monte_carlo" => cox::monte_carlo(spec, monitor),
         "pairwise" => cox::pairwise(spec, monitor),
+        "pair_moments" => cox::pair_moments(spec, monitor),
         "bootstrap" => cox::bootstrap(spec, monitor),
         _ => fail!(Internal, "There is no task \"survival/{task}\"."),
     }

@@ -16,7 +16,7 @@ use lagom_model::{Reader, Result};
 
 use super::{column, cumulative, indices, totals};
 pub(super) use monte_carlo::monte_carlo;
-pub(super) use pairwise::{bootstrap, pairwise};
+pub(super) use pairwise::{bootstrap, pair_moments, pairwise};
 pub(super) use penalised::penalised;
 
 struct Cox<'a> {
