@@ -69,8 +69,11 @@ shown_periods <- function(known, periods) {
   known[at]
 }
 
-# Each point costs a dense term the square of its nodes.
-grid_size <- function(info) if (info$levels == "points") max(min(4e5 / length(info$id), 3600), 900) else 5000L
+# Each point costs a dense term the square of its nodes. Several panels are small, and need fewer.
+grid_size <- function(info) {
+  if (info$levels != "points") return(5000L)
+  if (length(c(info$groups, info$copies))) 900 else max(min(4e5 / length(info$id), 3600), 900)
+}
 
 # A grid over the convex hull of the points, and a little beyond.
 hull_grid <- function(points, count = 5000L) {

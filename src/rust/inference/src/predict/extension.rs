@@ -201,6 +201,12 @@ impl Extension {
         &self.extended.offset
     }
 
+    /// The operations that [`Given::weights`] spends on a solve among the new nodes.
+    pub fn solve_cost(&self) -> usize {
+        let tied = self.system.as_ref().filter(|_| !self.separate);
+        tied.map_or(0, |system| 4 * system.cost().storage + 20 * self.pattern.size)
+    }
+
     /// Whether the new rows depend on each of the fit's nodes.
     pub fn needs(&self) -> Vec<bool> {
         let mut needed = vec![false; self.old.width()];

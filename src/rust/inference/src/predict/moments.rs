@@ -23,7 +23,7 @@ pub(super) fn moments(engine: &Engine, spec: &Reader) -> Result<Value> {
     let (d, n, rows) = (model.free.len(), model.size(), extension.offset().len());
     let thetas = spec.sized("theta", d * weights.len())?.unwrap_or(&[]);
     let Some(means) = spec.sized("mean", n * weights.len())? else { fail!(Internal, "The fit's means are missing.") };
-    let each = (4 * engine.system.cost().storage + 20 * n + 4 * model.offset.len()) as f64;
+    let each = (4 * engine.system.cost().storage + 20 * n + 4 * model.offset.len() + extension.solve_cost()) as f64;
     let budget = spec.number("solve.budget")?.unwrap_or(SOLVE_BUDGET.max(DRAWS * each));
     let affordable = |solves: usize| solves as f64 * each <= budget;
     let propagated = spec.flag("propagated")?.unwrap_or(false);
