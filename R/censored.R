@@ -111,6 +111,23 @@ complete_gaussian_family <- function(spec) {
   c(spec, list(noiseless = TRUE))
 }
 
+# The Laplace method cannot follow a posterior that leans on the limit of the prior "psi.beta".
+warn_psi_limit <- function(fit) {
+  settings <- lapply(fit$.model$spec$families, function(family) family$options[c("prior", "hyper")])
+  if (is_sampled(fit) || !any(grepl(psi_prior, unlist(settings), TRUE))) return(invisible())
+  table <- fit$internal.summary.hyperpar
+  field <- match(paste("Log precision for", fit$.model$spec$terms[[1L]]$name), rownames(table))
+  pair <- table[c(grep("^Log precision for the .*observations", rownames(table))[1L], field), ]
+  if (isTRUE(-diff(pair$mean) < 2.5 * sqrt(sum(pair$sd^2)))) {
+    warn(
+      "convergence", "The noise's variance comes near the term's, which is the limit of the prior \"psi.beta\", so ",
+      "their intervals are too short. Use `method = \"mcmc\"`, or a prior without a limit."
+    )
+  }
+}
+
+psi_prior <- "^psi.?beta$"
+
 impute_rows <- function(fit, newdata, draws, quantiles) {
   if (!is.null(newdata)) {
     abort("argument", "`type = \"imputed\"` is for the fitted rows. For `newdata`, use `type = \"observation\"`.")

@@ -24,6 +24,7 @@
 #' | `normal`, `gaussian` | mean, precision | `theta` is normal. |
 #' | `logtnormal` | mean, precision | The standard deviation `exp(-theta / 2)` is normal, cut off at zero. |
 #' | `uniform.sd` | upper | The standard deviation `exp(-theta / 2)` is uniform from zero to `upper`. |
+#' | `psi.beta` | a, b | The noise's variance over the first term's is beta; see [areal_terms]. |
 #' | `logitbeta`, `betacorrelation` | a, b | `plogis(theta)` is beta. |
 #' | `pc.prec` | u, alpha | `exp(-theta / 2)` is exponential, and exceeds `u` with probability `alpha`. |
 #' | `pc.range`, `pc.range1d` | u, alpha | A Matern range `exp(theta)` is below `u` with probability `alpha`. |

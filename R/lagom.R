@@ -179,7 +179,9 @@ fit_request <- function(args, request) {
   } else if (!is.null(raw$approximation$warning)) {
     warn("convergence", raw$approximation$warning)
   }
-  noiseless_criteria(structure(fit, class = c("lagom", "inla")))
+  fit <- structure(fit, class = c("lagom", "inla"))
+  warn_psi_limit(fit)
+  noiseless_criteria(fit)
 }
 
 # What update() needs, cut loose from the caller's environment.

@@ -125,6 +125,8 @@ subset_term <- function(term, at) {
 family_model <- function(families, weights = NULL) {
   rows <- length(families[[1L]]$y)
   fixed <- list(names = "(Intercept)", x = rep(1, rows), mean = 0, prec = 1)
+  # That prior refers to a term, and no step reads priors.
+  families <- rapply(families, function(text) sub(psi_prior, "loggamma", text, TRUE), "character", how = "replace")
   list(offset = numeric(rows), weights = weights, families = families, fixed = fixed)
 }
 

@@ -14,6 +14,11 @@
 #' in their range. See [priors]. These fields can imitate noise, so give a Gaussian family's precision a prior that
 #' suits the response's units, as in the example: its default favours no noise at all.
 #'
+#' `control.family = list(prior = "psi.beta", param = c(1, 1))` does so in any units. It gives a beta prior to `psi`,
+#' the noise's variance over that of the formula's first term, as Ordonez et al. do. That keeps the noise the smaller of
+#' the two, but for a margin of a few percent that smooths the limit. The second shape must be at least 1. Where `psi`
+#' comes near 1, the Laplace method warns; use `method = "mcmc"`, or a prior without a limit.
+#'
 #' @section Directional CAR:
 #' Each pair of neighbours falls in one class `W_k`, by the direction of the line between their centres, and `m` counts
 #' all of an area's neighbours. Every area needs one. `1 / (tau m)` is a conditional variance, so `tau` cannot be

@@ -100,3 +100,21 @@ test_that("bad limits and options are refused", {
   expect_refusal(predict(lagom(lower ~ 1, "poisson", data = d), type = "imputed"), "unsupported", "Gaussian")
   expect_refusal(predict(lagom(lower ~ 1, data = d), d, "imputed"), "argument", "fitted rows")
 })
+
+test_that("a beta prior on the ratio of variances gives the posterior by quadrature, and warns at its limit", {
+  set.seed(1)
+  d <- data.frame(group = rep(1:40, 3L), noise = rnorm(120L))
+  d$y <- 50 * (rnorm(40L)[d$group] + 0.45 * d$noise)
+  prior <- list(prior = "psi.beta", param = c(2, 3))
+  fit <- function(d) lagom(y ~ 0 + f(group, param = c(1e-3, 1e-3)), data = d, control.family = prior)
+  psi <- (1:500 - 0.5) / 500
+  between <- sum(rowsum(d$y, d$group)^2) / 3
+  squares <- between / (3 + psi) + (sum(d$y^2) - between) / psi
+  logs <- dbeta(psi, 2, 3, log = TRUE) - 20 * log(3 + psi) - 40 * log(psi) - 60 * log(squares)
+  found <- fit(d)
+  exact <- sum(normalised(logs) * log(psi))
+  expect_near(diff(found$internal.summary.hyperpar$mean), exact, 0.03)
+  expect_length(residuals(found), 120L)
+  expect_warning(fit(transform(d, y = y + 100 * noise)), "limit of the prior")
+  expect_refusal(lagom(y ~ 1, data = d, control.family = prior), "argument", "first f")
+})

@@ -96,6 +96,8 @@ pub struct Hyper {
     pub(crate) declared: Declaration,
     prior: Prior,
     joint: Option<Member>,
+    /// Whether the prior is of its excess over the log precision of the first term.
+    relative: bool,
 }
 
 /// A hyperparameter's place among the `count` consecutive ones that share a prior.
@@ -126,13 +128,38 @@ impl Model {
     pub fn hyperprior_slopes(&self, theta: &[f64], j: usize) -> [f64; 2] {
         // Priors are smooth functions, some typed by the user; five points give about eleven digits.
         const STEP: f64 = 2e-3;
-        let at = |shift: f64| self.prior_factor(theta, j, shift) + self.hypers[j].rounding(theta[j] + shift);
+        let tied = self.free.iter().filter(|&&k| self.hypers[k].relative && self.anchor() == Some(j));
+        let at = |shift: f64| {
+            let others: f64 = tied.clone().map(|&k| self.prior_factor(theta, k, -shift)).sum();
+            self.prior_factor(theta, j, shift) + others + self.hypers[j].rounding(theta[j] + shift)
+        };
         let [a, b, c, d, e] = [-2.0, -1.0, 0.0, 1.0, 2.0].map(|k| at(k * STEP));
         [(8.0 * (d - b) - (e - a)) / (12.0 * STEP), (b - 2.0 * c + d) / (STEP * STEP)]
     }
 
+    /// The log precision of the first term.
+    fn anchor(&self) -> Option<usize> {
+        self.terms.first()?.hypers.clone().next().filter(|&j| self.hypers[j].declared.keys.contains(&"prec"))
+    }
+
+    /// Only a family's precision can be relative, and only to a term that has one.
+    pub(crate) fn check_relative_priors(&self) -> Result<()> {
+        let suits = |j: usize| self.anchor().is_some_and(|at| j < at) && self.hypers[j].declared.keys.contains(&"prec");
+        if (0..self.hypers.len()).any(|j| self.hypers[j].relative && !suits(j)) {
+            fail!(
+                Argument,
+                "The prior \"psi.beta\" is for the precision in `control.family`, and needs a first f() term with a \
+                 precision of its own. Choose another prior."
+            );
+        }
+        Ok(())
+    }
+
     /// The log of the prior that covers hyperparameter `j`, with that one moved by `shift`.
     fn prior_factor(&self, theta: &[f64], j: usize, shift: f64) -> f64 {
+        if let Some(anchor) = self.hypers[j].relative.then(|| self.anchor()).flatten() {
+            return (self.hypers[j].prior.log_density)(theta[j] + shift - theta[anchor]);
+        }
         let Some(member) = &self.hypers[j].joint else { return self.hypers[j].log_density(theta[j] + shift) };
         let mut shared = theta[j - member.place..][..member.count].to_vec();
         shared[member.place] += shift;
@@ -143,7 +170,11 @@ impl Model {
 impl Hyper {
     /// The marginal log prior density on the internal scale. Fits need [`Model::log_hyperprior`], not a sum of these.
     pub fn log_density(&self, theta: f64) -> f64 {
-        (self.prior.log_density)(theta)
+        if self.relative {
+            f64::NAN
+        } else {
+            (self.prior.log_density)(theta)
+        }
     }
 
     fn rounding(&self, theta: f64) -> f64 {
@@ -219,6 +250,7 @@ pub(crate) fn resolve_with(
             let member = |(place, prior)| (prior, Some(Member { log_density: log_density.clone(), place, count }));
             pending = marginals.into_iter().enumerate().map(member).rev().collect();
         }
+        let relative = Prior::same(prior, "psi.beta");
         let (prior, joint) = match pending.pop() {
             Some(shared) => shared,
             None if none && fixed => (Prior::new("flat", None, declaration.transform, subject)?, None),
@@ -238,6 +270,7 @@ pub(crate) fn resolve_with(
             declared: *declaration,
             prior,
             joint,
+            relative,
         })
     };
     declared.iter().zip(requests).enumerate().map(build).collect()
@@ -259,6 +292,7 @@ pub(crate) fn numbered(name: &str, initial: &[f64], log_density: JointDensity) -
             declared: Declaration::SHAPE,
             prior: Prior::unchecked(move |theta| if count == 1 { alone(&[theta]) } else { f64::NAN })?,
             joint: Some(Member { log_density: log_density.clone(), place, count }),
+            relative: false,
         })
     };
     initial.iter().enumerate().map(build).collect()

@@ -76,6 +76,7 @@ impl Model {
         model.pattern.entries.extend(Pattern::diagonal(size).entries);
         model.pattern.entries.extend(model.design.entries());
         model.free = (0..model.hypers.len()).filter(|&j| !model.hypers[j].fixed).collect();
+        model.check_relative_priors()?;
         Ok(model)
     }
 

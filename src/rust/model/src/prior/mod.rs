@@ -38,6 +38,7 @@ const TABLE: &[Row] = &[
     Row { names: &["logitbeta", "betacorrelation"], param: &["a", "b"], build: standard::logit_beta },
     Row { names: &["logtnormal", "logtgaussian"], param: &["mean", "precision"], build: standard::truncated_normal_sd },
     Row { names: &["uniform.sd"], param: &["upper"], build: uniform::deviation },
+    Row { names: &["psi.beta"], param: &["a", "b"], build: uniform::variance_ratio },
     Row { names: &["wishart1d"], param: &["r", "R"], build: standard::wishart },
     Row { names: &["flat"], param: &[], build: standard::flat },
     Row { names: &["pc.prec"], param: &["u", "alpha"], build: penalised::precision },
