@@ -12,6 +12,8 @@
 #' @param type Text. For `plot()`, the picture. For `predict()`:
 #'   * `"response"`: the rows of `summary.fitted.values`. To predict other rows, add them to the data with a response of
 #'     `NA`.
+#'   * `"observation"`: the predictive distribution of a new response in each row, with its noise. It is simulated, and
+#'     follows [set.seed()].
 #'   * `"draws"`: the stored draws of those values.
 #'   * `"coclustering"`: the probability that two rows are in one class, tile or cluster. The background is no cluster.
 #'   * `"kernel"`: the equivalent kernel, which is the posterior mean of that event over the size of the cluster. Sizes
@@ -43,10 +45,11 @@ plot.lagom_clusters <- function(x, type = "risk", ..., engine = NULL) {
 #' @rdname plot.lagom_clusters
 #' @method predict lagom_clusters
 #' @export
-predict.lagom_clusters <- function(object, type = c("response", "draws", "coclustering", "kernel"), rows = NULL, ...) {
+predict.lagom_clusters <- function(object, type = c("response", "draws", "coclustering", "kernel", "observation"),
+                                   rows = NULL, ...) {
   if (any(is.data.frame(type), "newdata" %in% ...names())) refuse_cluster_newdata()
   check_no_dots("predict()", ...)
-  type <- match_choice(type, c("response", "draws", "coclustering", "kernel"), "type")
+  type <- match_choice(type, c("response", "draws", "coclustering", "kernel", "observation"), "type")
   total <- length(object$.area)
   rows <- rows %||% seq_len(total)
   if (!is.numeric(rows) || !all(length(rows) > 0L, rows %in% seq_len(total))) {
@@ -55,6 +58,7 @@ predict.lagom_clusters <- function(object, type = c("response", "draws", "coclus
   if (type == "response") return(object$summary.fitted.values[rows, ])
   risks <- cluster_risk_draws(object)
   if (type == "draws") return(risks[rows, , drop = FALSE])
+  if (type == "observation") return(cluster_observations(object, rows))
   if (as.double(total) * length(rows) > 2.5e7) abort("limit", "The matrix would be too large. Choose fewer `rows`.")
   clusters <- label_incidence(object$.labels)
   own <- clusters[rows, , drop = FALSE]
@@ -63,6 +67,32 @@ predict.lagom_clusters <- function(object, type = c("response", "draws", "coclus
     own <- own %*% Matrix::Diagonal(x = 1 / pmax(Matrix::colSums(clusters * sizes), 1e-300))
   }
   as.matrix(Matrix::tcrossprod(own, clusters)) / ncol(risks)
+}
+
+cluster_observations <- function(fit, rows) {
+  size <- fit$.size[rows]
+  unsized <- rows[!is.finite(size) | (size == 0 & fit$.args$family == "gaussian")]
+  if (length(unsized)) abort("data", "`E`, `Ntrials` or `scale` is missing in ", name_rows(unsized), ". Fill it in.")
+  # Several responses for each draw steady the tails.
+  picks <- rep(seq_len(ncol(fit$.risks)), ceiling(min(2e4, most_cluster_values / length(rows)) / ncol(fit$.risks)))
+  means <- fit$.risks[rows, picks, drop = FALSE]
+  means[] <- switch(fit$.args$family,
+    poisson = stats::rpois(length(means), size * means),
+    binomial = stats::rbinom(length(means), size, means),
+    gaussian = stats::rnorm(length(means), means, outer(size^-0.5, fit$.noise[picks] %||% rep(1, length(picks))))
+  )
+  `rownames<-`(summarise_draws(means, fit$.quantiles), make.unique(rownames(fit$summary.fitted.values)[rows]))
+}
+
+# What lagom_aggregate() needs of a cluster fit; see aggregated_rows().
+aggregated_cluster_rows <- function(fit, newdata, draws) {
+  if (!is.null(newdata)) refuse_cluster_newdata()
+  risks <- cluster_risk_draws(fit)
+  picks <- unique(round(seq(1, ncol(risks), length.out = draws)))
+  list(
+    count = nrow(risks), sizes = if (fit$.args$family == "gaussian") 1 else fit$.size,
+    draw = function(average) average(risks[, picks, drop = FALSE])
+  )
 }
 
 refuse_cluster_newdata <- function() {

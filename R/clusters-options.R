@@ -19,6 +19,7 @@ cluster_option_rules <- function() {
       c(x >= 0, x <= 1e12, max(x) > 0, zero | x > 0, diff(x) > 0)
     })
   }
+  flag <- rule("TRUE or FALSE", function(x) isTRUE(x) || isFALSE(x))
   one <- positive("one positive number", 1L)
   gamma <- positive("the positive shape and rate of a gamma prior", 2L)
   either <- positive("one positive number, or the shape and rate of its gamma prior", 1:2)
@@ -30,11 +31,12 @@ cluster_option_rules <- function() {
     ),
     voronoi = list(
       centres = choice("sites", "region"), most = whole(1, 1e6), shape = limits(FALSE), centre = one, variance = one,
-      noise = gamma, select = rule("TRUE or FALSE", function(x) isTRUE(x) || isFALSE(x)),
+      noise = gamma, select = flag,
       splines = rule("names of covariates", function(x) is.character(x) && !anyNA(x) && !anyDuplicated(x))
     ),
     connected = list(
-      background = gamma, cluster = gamma, centre = one, coefficient.sd = one,
+      background = gamma, cluster = gamma, centre = one, coefficient.sd = one, dominant = flag,
+      temperatures = whole(1, 20), window = numbers_rule("a number from 1 to 1e6", 1L, function(x) x >= 1 & x <= 1e6),
       penalty = numbers_rule("finite numbers"), perimeter = numbers_rule("a number, 0 or more", 1L, function(x) x >= 0)
     ),
     mixture = list(components = whole(1, 1000), bootstrap = whole(0, 1e5)),

@@ -3,11 +3,45 @@
 # Draws of the rows are thinned to about this many values, but to no fewer than 1000 draws.
 most_cluster_values <- 2e6
 
-# The arguments in `...` replace the usual defaults of the chains.
-run_cluster_sampler <- function(problem, task, spec, ...) {
+# Chains are lengthened to at most this many iterations times rows.
+most_cluster_work <- 2.4e6
+
+# The arguments in `...` replace the usual defaults of the chains. Unless the user set their length, chains that have
+# not converged are run again: with `temperatures`, if that is more than one, and then longer and thinned.
+run_cluster_sampler <- function(problem, task, spec, ..., temperatures = 1) {
   settings <- sampler_settings(problem$control.mcmc, ...)
-  run <- run_sampler(paste0("clusters/", task), spec, settings, problem$threads, problem$verbose)
-  every <- max(sum(run$stored) %/% max(1000, most_cluster_values / length(problem$y)), 1)
+  rows <- length(problem$y)
+  budget <- if (is.null(problem$control.mcmc[["iter"]])) min(24, most_cluster_work %/% rows %/% settings$iter) else 1
+  times <- 1
+  repeat {
+    plan <- replace(settings, c("iter", "thin"), lapply(settings[c("iter", "thin")], `*`, times))
+    plan$warmup <- problem$control.mcmc[["warmup"]] %||% round(settings$warmup * sqrt(times))
+    run <- run_sampler(paste0("clusters/", task), spec, plan, problem$threads, problem$verbose)
+    run <- thin_cluster_draws(run, rows)
+    rungs <- spec[["temperatures"]] %||% 1
+    longest <- budget %/% rungs
+    shortfall <- if (2 * times <= longest && run$iter == plan$iter) cluster_shortfall(run, task) else 0
+    if (shortfall <= 1) return(run)
+    if (all(rungs < temperatures, temperatures <= budget, shortfall > 3, times == 1)) {
+      spec$temperatures <- temperatures
+    } else {
+      times <- min(ceiling(2 * times * shortfall), longest)
+    }
+  }
+}
+
+# By what factor the chains are too short to pass the checks of a fit. R-hat's excess falls about as their length grows.
+cluster_shortfall <- function(run, task) {
+  judged <- run$trace[c("deviance", "effects", if (task != "stick") c("count", "hyper"))]
+  facts <- rbind(
+    draw_fields(do.call(rbind, judged), lengths = run$kept)$convergence,
+    draw_fields(run$store$risk, lengths = run$stored)$convergence
+  )
+  max((facts[, 1L] - 1) / 0.05, 100 / facts[, 2:3], 0, na.rm = TRUE)
+}
+
+thin_cluster_draws <- function(run, rows) {
+  every <- max(sum(run$stored) %/% max(1000, most_cluster_values / rows), 1)
   kept <- (sequence(run$stored) - 1L) %% every == 0
   run$store <- lapply(run$store, function(draws) draws[, kept, drop = FALSE])
   run$stored <- ceiling(run$stored / every)
@@ -27,7 +61,7 @@ sampled_clusters <- function(problem, run, hyper, effects, risks, noise = NULL) 
   c(fields, list(
     summary.fitted.values = fitted$summary, marginals.fitted.values = fitted$marginals,
     count = cluster_count(run$trace$count), mspe = cluster_mspe(problem, risks, noise),
-    .risks = unname(risks), .labels = run$store$label
+    .risks = unname(risks), .labels = run$store$label, .noise = c(run$store[["noise"]])
   ))
 }
 

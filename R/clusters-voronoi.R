@@ -55,6 +55,7 @@ voronoi_units <- function(problem) {
 
 in_gaussian_units <- function(run, scale, observations) {
   run$trace[c("hyper", "effects")] <- lapply(run$trace[c("hyper", "effects")], `*`, scale)
+  run$store$noise <- scale * run$store$noise
   run$trace$deviance <- run$trace$deviance + 2 * observations * log(scale)
   run$pointwise[, c(1L, 3L, 4L)] <- run$pointwise[, c(1L, 3L, 4L)] - log(scale)
   run

@@ -8,7 +8,7 @@
 #' |---|---|---|---|
 #' | `"stick-breaking"` | in one class, whose weight varies over space, time and covariates | a graph | MCMC |
 #' | `"voronoi"` | nearest to the same centre | coordinates, polygons or a graph | MCMC |
-#' | `"connected"` | in one connected cluster, or in the background | a graph | MCMC |
+#' | `"connected"` | in one connected cluster, or in the background | a graph | MCMC, or a search |
 #' | `"mixture"` | in one class, wherever they lie | nothing | maximum likelihood |
 #'
 #' Two smoothers are there for comparison: `"smooth"`, the latent Gaussian model with the same terms, which returns a
@@ -31,12 +31,13 @@
 #' @param longlat `TRUE` if `coords` are degrees. By default the coordinate system or the names of the columns decide.
 #' @param control.clusters A list of the model's options; see [cluster_models].
 #' @param control.mcmc A list of `chains` (4), `iter` (1000), `warmup` (400) and `thin` (1); see [lagom_fit].
-#'   A stick-breaking mixture of up to 500 rows runs 3000 iterations.
+#'   A stick-breaking mixture of up to 500 rows runs 3000 iterations. Unless `iter` is given, chains that have not
+#'   converged are run again, at up to 24 times the cost and within 2.4 million iterations times rows.
 #' @param quantiles Numbers between 0 and 1: the quantiles to report.
 #' @param num.threads A whole number; no result depends on it.
 #' @param verbose `TRUE` to print progress.
-#' @return A [lagom_fit] of class `lagom_clusters`, which [lagom_exceedance()], [lagom_battery()], [lagom_check()] and
-#' [plot.lagom_clusters()] accept. No field depends on how clusters are labelled.
+#' @return A [lagom_fit] of class `lagom_clusters`, which [lagom_exceedance()], [lagom_aggregate()], [lagom_battery()],
+#' [lagom_check()] and [plot.lagom_clusters()] accept. No field depends on how clusters are labelled.
 #' * `summary.fitted.values`: each row's relative risk, probability or mean.
 #' * `membership`: each row's `cluster`, numbered by increasing risk, and a `probability`; see [cluster_models].
 #' * `count`: the distribution of the number of occupied classes, tiles or clusters.
@@ -91,6 +92,7 @@ lagom_clusters <- function(formula, data = NULL, E = NULL, graph = NULL,
     paste0(length(problem$y), " rows in ", problem$areas, " areas; family ", family)
   )
   fields[c("model", ".args", ".model", ".area")] <- c(model, problem$stored[c(".args", ".model")], list(problem$area))
+  fields[c(".size", ".quantiles")] <- problem[c("size", "quantiles")]
   call <- request$call
   call[[1L]] <- quote(lagom_clusters)
   if (inherits(call$formula, "formula")) call$formula <- problem$stored$.args$formula

@@ -36,8 +36,8 @@
 #' the classes summed out.
 #'
 #' Convergence is judged on the risks, the deviance and those slopes. Where thousands of large counts vary smoothly,
-#' many sets of levels fit about equally well and chains may settle on different ones; the fit then warns. The limit is
-#' 50,000 rows.
+#' many sets of levels fit about equally well and chains move between them slowly. The fit then warns of the worst
+#' row, though most agree; raise `iter` and `thin` together. The limit is 50,000 rows.
 #'
 #' @section Voronoi partitions:
 #' The number of centres is uniform from 1 to `most`, and each area joins its nearest centre. Without covariates, a
@@ -72,17 +72,25 @@
 #' That formula counts far too few large clusters, so on its own it fills a map with ragged clusters of ordinary risk. A
 #' cluster with `s >= 2` therefore pays at least `S[0] + perimeter * L / d - 2.5 * log(L) - 1`, which counts outlines
 #' of its length. `L` is the number of links that leave it, and `d` the mean number of neighbours, but at least 4.
+#' Nor may a cluster have more areas than the background, which it would otherwise tend to replace.
 #'
 #' | Option | Default | Meaning |
 #' |---|---|---|
 #' | `background`, `cluster` | `c(1, 1)` | The gamma priors of the risks. |
 #' | `penalty` | as above | `S` for `s` = 0, 1, ...; the last value holds from there on. |
-#' | `perimeter` | 4; 0 with `penalty` | Zero leaves the penalty by diameter alone. |
+#' | `perimeter` | 5; 0 with `penalty` | Zero leaves the penalty by diameter alone. |
+#' | `dominant` | `perimeter > 0` | Whether the background must be at least as large as each cluster. |
+#' | `temperatures` | 1; 6 if that mixes badly | Each chain swaps with copies whose likelihood is flatter. |
+#' | `window` | | Search, as below, in place of sampling. Gangnon and Clayton use 1000. |
 #' | `coefficient.sd` | 10 | Of the normal priors of the coefficients. |
 #'
 #' In `membership`, `probability` is that of being in any cluster, high or low. `cluster` is 0 where that is at most a
 #' half, and otherwise joins neighbours that are probably together. `leading` lists the partitions that were sampled
 #' most. The limit is 12,000 areas.
+#'
+#' With a `window`, random paths of merges look for the partitions whose posterior is within that factor of the best,
+#' until 40 fresh starts in a row find no more. Results are 4,000 independent draws from those. This drops the mass of
+#' the many poorer partitions, and so overstates certainty. It takes no covariates, and at most 600 areas.
 #'
 #' @section Nonparametric mixture:
 #' Areas are independent, and each has one of a few levels: a Poisson risk, times `exp(x'beta)`, or a Gaussian mean with

@@ -15,8 +15,13 @@ sampler_settings <- function(control, ...) {
 # * `average`: by name, the `mean` and `sd`.
 # * `pointwise`, for sampled_criteria(), and the `acceptance` rate of each move.
 run_sampler <- function(task, spec, settings, threads = thread_count(NULL), verbose = FALSE) {
-  spec$mcmc <- c(settings, list(seed = draw_seed(), storage = most_stored_values / 2))
-  out <- engine(task, spec, threads, verbose)
+  spec$mcmc <- sampler_plan(settings)
+  shape_run(engine(task, spec, threads, verbose), settings)
+}
+
+sampler_plan <- function(settings) c(settings, list(seed = draw_seed(), storage = most_stored_values / 2))
+
+shape_run <- function(out, settings) {
   shape <- function(series) {
     sizes <- series$lengths
     if (all(sizes == sizes[1L])) return(matrix(series$values, sizes[1L], length(sizes)))

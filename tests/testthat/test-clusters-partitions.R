@@ -122,7 +122,7 @@ test_that("connected clusters return their default prior, and pass a joint-distr
   prior <- normalised(-vapply(all$diameters, function(s) sum(penalty[s + 1L]), 0))
   set.seed(1)
   silent <- data.frame(area = 1:5, y = 0)
-  options <- list(centre = 1)
+  options <- list(centre = 1, dominant = FALSE)
   fit <- short_clusters(y ~ f(area), silent, 1e-12, kite_map, "connected", control.clusters = options, iter = 10000)
   expect_near(count_chances(fit, 0:4), c(rowsum(prior, all$size)), 0.015)
   expect_near(fit$membership$probability, drop((all$labels > 0L) %*% prior), 0.015)
@@ -131,14 +131,14 @@ test_that("connected clusters return their default prior, and pass a joint-distr
   prior <- normalised(-mapply(function(s, labels) {
     links <- vapply(seq_along(s), function(k) sum(kite_map[labels == k, labels != k]), 0)
     sum(pmax(control$penalty[s + 1L], ifelse(s < 2, -Inf, 1.5 + 0.75 * links - 2.5 * log(links) - 1)))
-  }, all$diameters, asplit(all$labels, 2L)))
-  options <- c(options, control)
+  }, all$diameters, asplit(all$labels, 2L)) + log(apply(all$labels + 1L, 2L, function(z) which.max(tabulate(z)) == 1L)))
+  options <- c(centre = 1, control)
   fit <- short_clusters(y ~ f(area), silent, 1e-12, kite_map, "connected", control.clusters = options, iter = 10000)
   pairs <- apply(all$labels, 2L, function(z) outer(z, z, "==") & z > 0L)
   expect_near(c(predict(fit, "coclustering")), drop(pairs %*% prior), 0.015)
 
   d <- transform(six_sites[1:5, ], x = standardised(x))
-  control <- c(control, list(background = c(4, 4), cluster = c(3, 1.5), coefficient.sd = 0.4))
+  control <- c(control, list(dominant = TRUE, background = c(4, 4), cluster = c(3, 1.5), coefficient.sd = 0.4))
   simulate <- function() {
     labels <- all$labels[, sample(length(prior), 1L, prob = prior)]
     trace <- c(count = max(labels), hyper = rgamma(1L, 4, 4), effects = rnorm(1L, 0, 0.4))
@@ -149,9 +149,67 @@ test_that("connected clusters return their default prior, and pass a joint-distr
   expect_joint_distribution("clusters/connected", spec, simulate, 400L)
 })
 
+test_that("tempered chains with a covariate match enumeration", {
+  all <- connected_partitions(lattice_map(6, 1))
+  grid <- expand.grid(set = seq_along(all$size), beta = seq(-1.5, 1.5, 0.15))
+  x <- standardised(six_sites$x)
+  chances <- normalised(mapply(function(set, beta) {
+    totals <- rowsum(cbind(six_sites$y, six_sites$E * exp(beta * x)), all$labels[, set])
+    sum(gamma_marginal(totals[, 1L], totals[, 2L])) + beta * sum(x * six_sites$y) - beta^2 / 0.5 - 2 * all$size[set]
+  }, grid$set, grid$beta))
+  set.seed(1)
+  options <- list(penalty = 2, temperatures = 4, coefficient.sd = 0.5)
+  d <- replace(six_sites, "x", x)
+  fit <- short_clusters(y ~ x + f(area), d, E, six_path, "connected", control.clusters = options, iter = 8000)
+  expect_near(fit$membership$probability, drop((all$labels[, grid$set] > 0L) %*% chances), 0.025)
+  expect_near(fit$summary.fixed$mean, sum(chances * grid$beta), 0.015)
+})
+
+test_that("the stochastic search finds the partitions within its window, and weighs them", {
+  all <- connected_partitions(lattice_map(6, 1))
+  marginal <- function(z) sum(gamma_marginal(rowsum(six_sites$y, z), rowsum(six_sites$E, z)))
+  chances <- normalised(apply(all$labels, 2L, marginal) - 2 * all$size)
+  kept <- chances * (chances > max(chances) / 30)
+  set.seed(1)
+  search <- function(formula) {
+    lagom_clusters(formula, six_sites, E, six_path, "connected", control.clusters = list(penalty = 2, window = 30))
+  }
+  fit <- search(y ~ f(area))
+  expect_equal(fit$diagnostics$partitions, sum(kept > 0))
+  expect_near(fit$membership$probability, drop((all$labels > 0L) %*% kept) / sum(kept), 0.025)
+  expect_refusal(search(y ~ x + f(area)), "argument", "with covariates")
+})
+
+test_that("chains of no given length are run again until they converge", {
+  problem <- kite_problem(y ~ f(area), six_sites[1:5, ], "connected")
+  problem[c("control.mcmc", "threads", "verbose")] <- list(list(chains = 2), 1L, FALSE)
+  control <- list(background = c(1, 1), cluster = c(1, 1), perimeter = 0, coefficient.sd = 1)
+  run <- function() {
+    lagom:::run_cluster_sampler(problem, "connected", lagom:::connected_spec(problem, control, 1), iter = 40L)
+  }
+  set.seed(1)
+  expect_gt(run()$iter, 40)
+  problem$control.mcmc$iter <- 40
+  expect_equal(run()$iter, 40)
+})
+
+test_that("one Gaussian tile predicts with Student's t, and risks aggregate in each draw", {
+  set.seed(1)
+  options <- list(most = 1)
+  fit <- short_clusters(
+    y ~ 1, six_sites, model = "voronoi", family = "gaussian", coords = "at", control.clusters = options, iter = 4000
+  )
+  scale <- sd(six_sites$y) * sqrt((0.01 + 2.5) / 3.01 * (1 + 1 / 6.1))
+  bounds <- unlist(predict(fit, "observation", rows = 2)[c("0.025quant", "0.975quant")], use.names = FALSE)
+  expect_near(bounds, mean(six_sites$y) + scale * qt(c(0.025, 0.975), 6.02), 0.7)
+  fit <- short_clusters(y ~ f(area), six_sites, E, six_path, "connected")
+  totals <- rowsum(six_sites$E * predict(fit, "draws"), c(1, 1, 2, 2, 1, 1)) / c(18, 10)
+  expect_equal(attr(lagom_aggregate(fit, c(1, 1, 2, 2, 1, 1)), "draws"), unname(totals))
+})
+
 test_that("a map without clusters is not filled with ragged ones", {
   set.seed(1)
   d <- data.frame(area = 1:196, y = rpois(196L, 5))
-  fit <- short_clusters(y ~ f(area), d, 5, lattice_map(14, 14), "connected")
-  expect_lt(mean(fit$membership$probability), 0.1)
+  fit <- short_clusters(y ~ f(area), d, 5, lattice_map(14, 14), "connected", iter = 900)
+  expect_lt(mean(fit$membership$probability), 0.02)
 })

@@ -15,6 +15,7 @@ pub(super) enum Family {
 }
 
 /// A row without a response has `y` and `size` of zero, and so a likelihood of one.
+#[derive(Clone)]
 pub(super) struct Rows {
     pub family: Family,
     pub y: Vec<f64>,

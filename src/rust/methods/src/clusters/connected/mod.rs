@@ -1,14 +1,18 @@
 //! A background and connected clusters, after Gangnon and Clayton. Each has one gamma risk, which is integrated out,
 //! and each cluster pays a penalty for its diameter. The chain targets the whole posterior, with no truncation.
 
+mod ladder;
 mod moves;
+mod search;
 
-use lagom_inference::chains::{sample, Draw, Sampler, Stream, Sweep};
+use std::sync::Arc;
+
+use lagom_inference::chains::{sample, stream, Draw, Sampler, Stream, Sweep};
 use lagom_inference::Monitor;
 use lagom_linalg::dense::{axpy, dot};
 use lagom_linalg::Matrix;
 use lagom_model::special::ln_gamma;
-use lagom_model::{fail, Reader, Result, Value};
+use lagom_model::{fail, list, Reader, Result, Value};
 
 use super::neighbours::{self, Steps};
 use super::rows::{Conjugate, Family, Rows};
@@ -19,14 +23,17 @@ const BACKGROUND: usize = 0;
 /// Maps have a few cliques for each area.
 const MOST_CLIQUES: usize = 5_000_000;
 
+#[derive(Clone)]
 struct Connected {
     rows: Rows,
     neighbours: Vec<Vec<usize>>,
-    steps: Steps,
+    steps: Arc<Steps>,
     /// By diameter; the last holds for all that are longer.
     penalties: Vec<f64>,
     /// The cost of each link of an outline.
     slope: f64,
+    /// Whether no cluster may have more areas than the background.
+    dominant: bool,
     background: Conjugate,
     cluster: Conjugate,
     /// Each area's count.
@@ -60,7 +67,7 @@ struct State {
 
 pub(super) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     let (rows, neighbours) = (Rows::read(spec)?, neighbours::read(&spec.list("graph")?)?);
-    let steps = Steps::new(&neighbours, monitor)?;
+    let steps = Arc::new(Steps::new(&neighbours, monitor)?);
     let penalties = match spec.numbers("penalty")? {
         Some(given) if !given.is_empty() => given.to_vec(),
         _ => default_penalties(&neighbours, &steps)?,
@@ -68,6 +75,7 @@ pub(super) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
     let degree = neighbours.iter().map(Vec::len).sum::<usize>() as f64 / neighbours.len() as f64;
     let model = Connected {
         slope: spec.scalar("perimeter")? / degree.max(4.0),
+        dominant: spec.scalar("dominant")? != 0.0,
         background: Conjugate::new(Family::Poisson, pair(spec, "background")?),
         cluster: Conjugate::new(Family::Poisson, pair(spec, "cluster")?),
         y: rows.by_area(rows.y.iter().copied()),
@@ -78,7 +86,13 @@ pub(super) fn run(spec: &Reader, monitor: &Monitor) -> Result<Value> {
         steps,
         penalties,
     };
-    sample(&model, spec, monitor)
+    let Some(&[window]) = spec.numbers("window")? else {
+        return sample(&ladder::Ladder::new(model, spec.count("temperatures")?.unwrap_or(1)), spec, monitor);
+    };
+    let mut rng = stream(spec.required("search.seed")?, 0);
+    let (found, complete) = search::Search::new(&model, window).run(&mut rng, monitor)?;
+    let (draws, kept) = (sample(&found, spec, monitor)?, found.weights.len() as f64);
+    Ok(list!("draws" => draws, "kept" => kept, "complete" => f64::from(complete)))
 }
 
 /// Every diameter is equally likely, and so is every cluster of one diameter. Those of diameter one are the cliques,
@@ -121,6 +135,13 @@ impl Connected {
         by_diameter.max(self.penalties[0] + self.slope * group.outline - 2.5 * group.outline.max(1.0).ln() - 1.0)
     }
 
+    /// Whether the prior allows these groups, once the `changed` labels have their new sizes. Unless the background is
+    /// the largest, one cluster can take its place and leave it the scattered extremes, which is a mode of its own.
+    fn admits(&self, groups: &[Group], changed: &[(usize, usize)]) -> bool {
+        let size = |label: usize| changed.iter().find(|new| new.0 == label).map_or(groups[label].size, |new| new.1);
+        !self.dominant || (1..groups.len()).all(|label| size(label) <= size(BACKGROUND))
+    }
+
     /// A group's share of the log posterior.
     fn score(&self, label: usize, group: &Group) -> f64 {
         if group.size == 0 {
@@ -134,14 +155,18 @@ impl Connected {
         self.rows.by_area(self.rows.size.iter().zip(linear).map(|(size, x)| size * x.min(300.0).exp())).into_iter()
     }
 
-    /// Also clears the rounding errors of the groups' totals.
-    fn set_expected(&self, state: &mut State, linear: &[f64]) {
-        state.expected = self.expected(linear).collect();
-        state.groups.iter_mut().for_each(|group| group.expected = 0.0);
-        state.labels.iter().zip(&state.expected).for_each(|(&label, own)| state.groups[label].expected += own);
+    /// Sets the expected counts and the groups' totals afresh, for new coefficients or a state from another rung.
+    fn refresh(&self, state: &mut State) {
+        state.expected = self.expected(&self.rows.x.apply(&state.beta)).collect();
+        state.groups.iter_mut().for_each(|group| (group.y, group.expected) = (0.0, 0.0));
+        for (area, &label) in state.labels.iter().enumerate() {
+            state.groups[label].y += self.y[area];
+            state.groups[label].expected += state.expected[area];
+        }
     }
 
     fn update_coefficients(&self, state: &mut State, rng: &mut Stream) {
+        self.refresh(state);
         let mut linear = self.rows.x.apply(&state.beta);
         for direction in (0..self.directions.columns()).map(|k| self.directions.column(k)) {
             let change = self.rows.x.apply(direction);
@@ -158,7 +183,7 @@ impl Connected {
             axpy(&mut state.beta, step, direction);
             axpy(&mut linear, step, &change);
         }
-        self.set_expected(state, &linear);
+        self.refresh(state);
     }
 }
 

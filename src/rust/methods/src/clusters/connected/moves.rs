@@ -113,7 +113,10 @@ impl Connected {
         };
         let gain = |&label: &usize| self.score(label, &joined(state, label)) - self.score(label, &state.groups[label]);
         let mut label = targets[categorical_from_logs(sweep.rng, &mut targets.iter().map(gain).collect::<Vec<_>>())];
-        if label != own && !self.stays_connected(state, own, &state.groups[own].members.clone(), &[area]) {
+        if label != own
+            && !(self.admits(&state.groups, &[(label, state.groups[label].size + 1)])
+                && self.stays_connected(state, own, &state.groups[own].members.clone(), &[area]))
+        {
             label = own;
         }
         sweep.moves.count("area", label != own);
@@ -187,7 +190,8 @@ impl Connected {
             Group { members: others, size, y: whole.y - y, expected: whole.expected - expected, diameter, outline };
         let label = state.free_label();
         let gain = self.score(label, &new) + self.score(parent, &rest) - self.score(parent, &whole);
-        let accepted = accept(sweep.rng, gain - targets.ln() - log_chance);
+        let accepted = accept(sweep.rng, gain - targets.ln() - log_chance)
+            && self.admits(&state.groups, &[(label, new.size), (parent, rest.size)]);
         if accepted {
             new.members.iter().for_each(|&area| state.labels[area] = label);
             (state.groups[label], state.groups[parent]) = (new, rest);
@@ -208,7 +212,8 @@ impl Connected {
         let whole = Group { size, y, expected, diameter: self.steps.diameter(&members), outline, members };
         let gain = self.score(parent, &whole) - self.score(parent, other) - self.score(label, &own);
         let (_, log_chance) = self.grow(state, origin, ([label, parent], &whole), |from, _| from == label);
-        let accepted = accept(sweep.rng, gain + (targets.len() as f64).ln() + log_chance);
+        let accepted = accept(sweep.rng, gain + (targets.len() as f64).ln() + log_chance)
+            && self.admits(&state.groups, &[(label, 0), (parent, whole.size)]);
         if sweep.moves.count(if parent == BACKGROUND { "death" } else { "merge" }, accepted) {
             own.members.iter().for_each(|&area| state.labels[area] = parent);
             (state.groups[label], state.groups[parent]) = (Group::default(), whole);

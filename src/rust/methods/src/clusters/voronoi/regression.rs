@@ -202,6 +202,7 @@ impl Sampler for Regression {
             let square = |row: usize| rows.size[row] * ((rows.y[row] - means[row]) / state.sd).powi(2);
             draw.log_likelihood((0..rows.count()).map(|row| rows.constant[row] - state.sd.ln() - 0.5 * square(row)));
             draw.store("risk", means);
+            draw.store("noise", [state.sd]);
         } else {
             rows.record(&state.eta.iter().map(|eta| self.offset + eta).collect::<Vec<_>>(), draw);
         }

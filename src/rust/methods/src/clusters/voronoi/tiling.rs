@@ -92,7 +92,8 @@ impl Tiling {
         out.leaving.clear();
         out.arriving.clear();
         out.log_ratio = 0.0;
-        out.name = ["birth", "birth", "death", "death", "move", "shift", "group", "group"][rng.random_range(0..8)];
+        out.name = ["birth", "birth", "death", "death", "move", "shift", "pair", "pair", "group", "group"]
+            [rng.random_range(0..10)];
         match out.name {
             "birth" => out.arriving.extend(vacant.then(|| self.vacancy(rng))),
             "death" => out.leaving.push(chosen),
@@ -101,12 +102,20 @@ impl Tiling {
                 out.leaving.push(chosen);
                 out.arriving.push(self.vacancy(rng));
             }
+            // An edge stays where it is only if the centres on both sides of it move.
+            "pair" => {
+                let other = self.centres[rng.random_range(0..count)].place;
+                if let (Some(one), Some(two)) = (self.shifted(space, chosen, rng), self.shifted(space, other, rng)) {
+                    if other != chosen && one.place != two.place {
+                        out.leaving.extend([chosen, other]);
+                        out.arriving.extend([one, two]);
+                    }
+                }
+            }
             _ => {
-                // Only places that are among each other's nearest, so that the shift is symmetric.
-                let to = space.nearby[chosen].get(rng.random_range(0..NEARBY)).copied();
-                if let Some(place) = to.filter(|&to| !self.taken[to] && space.nearby[to].contains(&chosen)) {
+                if let Some(centre) = self.shifted(space, chosen, rng) {
                     out.leaving.push(chosen);
-                    out.arriving.push(Centre { place, rank: uniform(rng) });
+                    out.arriving.push(centre);
                 }
             }
         }
@@ -116,6 +125,12 @@ impl Tiling {
             return true;
         }
         sweep.moves.count(out.name, false)
+    }
+
+    /// Only places that are among each other's nearest, so that the shift is symmetric.
+    fn shifted(&self, space: &Space, from: usize, rng: &mut Stream) -> Option<Centre> {
+        let place = *space.nearby[from].get(rng.random_range(0..NEARBY))?;
+        (!self.taken[place] && space.nearby[place].contains(&from)).then(|| Centre { place, rank: uniform(rng) })
     }
 
     /// Switches the centres of a few neighbouring places on or off at once. A sharp edge needs a centre on each side of
