@@ -39,6 +39,7 @@
 #' `method = "contrast"` fits the trend by Poisson regression, and then matches the K function or the pair correlation
 #' `g`. The cluster processes have Poisson centres and no background. The Cox process has the covariance
 #' `variance exp(-(r / scale)^shape)`. Both functions have the translation correction, and use at most 4,000 points.
+#' In a small pattern, Ripley's isotropic correction or another `power` can move the estimates by a quarter.
 #' `fit$contrast` holds the observed and the fitted curve.
 #' * `statistic`: `"K"`, the default, or `"g"`. `power`: the power at which they are compared, by default 0.25 for K and
 #'   0.5 for g. The Cox process compares the log of g.

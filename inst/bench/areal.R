@@ -130,7 +130,8 @@ beijing <- function() {
   cat("By REML, for AR(1): beta 6.992, -0.0371, -0.2236, -5.91; sigma2 0.681, rho 0.928, gamma 0.727, tau2 0.188\n")
 }
 
-# Rue and Follestad (2003), model A.
+# Rue and Follestad (2003), model A. They order the precisions as unstructured, spatial, curve. Here the spatial one is
+# near 20 under any vague prior, and the data only bound the unstructured one from below, well above that.
 larynx <- function() {
   d <- transform(utils::read.csv(reference_file("germany-larynx", "larynx.csv")), spread = region)
   wide <- list(prec = list(param = c(1, 0.01)))

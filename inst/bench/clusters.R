@@ -1,8 +1,8 @@
 # The stick-breaking mixture on Ohio's 88 counties over 21 years: its speed beside JAGS, and its accuracy beside the
-# latent Gaussian comparator on planted clusters.
+# latent Gaussian comparator on planted clusters. Then the partition models on New York's leukaemia cases.
 #
-#   Rscript inst/bench/clusters.R [data=folder] [parts=speed,accuracy] [counts=planted] [chains=2] [iter=1000]
-#                                 [warmup=500] [replicates=10] [areas=88] [years=21]
+#   Rscript inst/bench/clusters.R [data=folder] [parts=speed,accuracy,leukaemia] [counts=planted] [chains=2]
+#                                 [iter=1000] [warmup=500] [replicates=10] [areas=88] [years=21]
 #
 # Both samplers run the same chains on one thread, and are timed in CPU seconds with their warm-up. JAGS's compilation
 # is left out, and lagom's summaries are counted. `counts=observed` takes the real deaths. Without the data, the map is
@@ -12,8 +12,8 @@
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "common.R"))
 settings <- read_settings(
-  parts = c("speed", "accuracy"), counts = "planted", chains = 2, iter = 1000, warmup = 500, replicates = 10,
-  areas = 88, years = 21
+  parts = c("speed", "accuracy", "leukaemia"), counts = "planted", chains = 2, iter = 1000, warmup = 500,
+  replicates = 10, areas = 88, years = 21
 )
 
 ohio <- if (length(settings$data)) {
@@ -151,4 +151,20 @@ if ("accuracy" %in% settings$parts) {
   table <- data.frame(threshold = 1:3, Reduce(`+`, scores) / settings$replicates)
   names(table)[6:7] <- paste0(names(table)[6:7], ".flagged")
   show_table("Planted clusters; `flagged` is the share of their cells with P(risk > 1) > 0.95", table)
+}
+
+if ("leukaemia" %in% settings$parts && length(settings$data)) {
+  read_york <- function(file) utils::read.csv(file.path(settings$data, "ny-leukemia", file))
+  tracts <- transform(read_york("tracts.csv"), cases = floor(cases))
+  sites <- read_york("sites.csv")
+  near <- outer(sites$x_km, tracts$x_km, "-")^2 + outer(sites$y_km, tracts$y_km, "-")^2
+  beside_sites <- function(...) {
+    fit <- lagom_clusters(..., data = tracts, E = pop * sum(cases) / sum(pop), control.mcmc = chains)
+    tract <- max.col(-near, "first")
+    data.frame(risk = fitted(fit)[tract], raised = lagom_exceedance(fit)[tract])
+  }
+  show_table("New York: the tract nearest each waste site (published for tiles: raised near the first two)", data.frame(
+    site = sites$name, voronoi = beside_sites(cases ~ 1, model = "voronoi", coords = ~ x_km + y_km),
+    connected = beside_sites(cases ~ f(id), model = "connected", graph = read_york("edges.csv"))
+  ))
 }

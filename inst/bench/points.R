@@ -13,6 +13,22 @@ chains <- function(iter) list(chains = 2L, iter = scaled(iter), warmup = 300L)
 uniform <- function(n) data.frame(x = stats::runif(n), y = stats::runif(n))
 
 # nolint start: object_usage_linter.
+# The published maximum is of a likelihood estimated from 100 draws at (10, 183.06). About three of those carry the
+# weight, so it stops short of the true one. This is its median over many such sets.
+redwood_short_mle <- function(trees, centres, radius) {
+  probes <- expand.grid(x = (1:60 - 0.5) / 60, y = (1:60 - 0.5) / 60)
+  covers <- function(at, own) rowSums(outer(at$x, own$x, "-")^2 + outer(at$y, own$y, "-")^2 <= radius^2)
+  sets <- split(centres[c("x", "y")], centres$draw)
+  sets <- sets[round(seq(1, length(sets), length.out = 1000L))]
+  counts <- vapply(sets, function(own) c(mean(covers(probes, own)), covers(trees, own)), numeric(63L))
+  estimate <- function(counts) {
+    loglik <- function(p) colSums(log(p[1L] + p[2L] * counts[-1L, ])) - p[1L] - p[2L] * counts[1L, ]
+    start <- c(10, 183.06)
+    exp(stats::optim(log(start), function(logs) -log(mean(exp(loglik(exp(logs)) - loglik(start)))))$par)
+  }
+  apply(replicate(40L, estimate(counts[, sample(1000L, 100L)])), 1L, stats::median)
+}
+
 check_redwood <- function() {
   trees <- utils::read.csv(file.path(settings$data, "redwood", "redwood.csv"))
   radius <- 0.061
@@ -33,18 +49,20 @@ check_redwood <- function() {
   density <- MASS::kde2d(draws[1L, ], draws[2L, ], h = apply(draws, 1L, stats::sd), n = 100L)
   likelihood <- density$z / outer(stats::dgamma(density$x, 6, 0.3), stats::dgamma(density$y, 6, 1.5))
   top <- arrayInd(which.max(likelihood * (density$z > 0.2 * max(density$z))), dim(density$z))
+  # The published contrasts differ by the edge correction and the power: with Ripley's correction and the power 0.5,
+  # spatstat gives 26.9 and 0.034, and 27.3 and 0.064. With ours, it gives our estimates.
   contrast <- function(model) lagom_points(~1, trees, square, model, method = "contrast")$summary.hyperpar$mean[1:2]
   show_table("Redwood seedlings", data.frame(
     quantity = c(
       "mean centres", "sd of centres", "background points", "EM background", "EM height", "MLE background",
-      "MLE height",
+      "MLE height", "100-draw MLE background", "100-draw MLE height",
       "Thomas intensity", "Thomas stdev", "Matern intensity", "Matern radius"
     ),
     lagom = c(
-      number$mean, number$sd, background, step, density$x[top[1L]], density$y[top[2L]] / disc, contrast("thomas"),
-      contrast("matern")
+      number$mean, number$sd, background, step, density$x[top[1L]], density$y[top[2L]] / disc,
+      redwood_short_mle(trees, fixed$centres, radius), contrast("thomas"), contrast("matern")
     ),
-    reference = c(12.6, 1.42, 16.3, 15.12, 311.61, 19.65, 354.15, 25.6, 0.042, 29, 0.061)
+    reference = c(12.6, 1.42, 16.3, 15.12, 311.61, 19.65, 354.15, 19.65, 354.15, 25.6, 0.042, 29, 0.061)
   ))
 }
 
