@@ -86,7 +86,8 @@
 #'
 #' In `membership`, `probability` is that of being in any cluster, high or low. `cluster` is 0 where that is at most a
 #' half, and otherwise joins neighbours that are probably together. `leading` lists the partitions that were sampled
-#' most. The limit is 12,000 areas.
+#' most. The limit is 12,000 areas. Where risks differ many times over, as when `E` is left out, chains can settle on
+#' different backgrounds even with `temperatures`, and the fit warns. Check `E`, or use `"voronoi"`.
 #'
 #' With a `window`, random paths of merges look for the partitions whose posterior is within that factor of the best,
 #' until 40 fresh starts in a row find no more. Results are 4,000 independent draws from those. This drops the mass of
