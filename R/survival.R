@@ -71,7 +71,8 @@
 #' * `"mql"` and `"pql"` are marginal and penalised quasi-likelihood: iterated generalised least squares on the response
 #'   linearised about the fixed effects, or about those and the frailties. `control.fit$order = 2` adds the quadratic
 #'   term's mean, and `control.fit$iter` (200) limits the steps. They shrink effects and variances when families are
-#'   small, and have no likelihood: use them to compare with other work, and otherwise `"ml"`.
+#'   small, and have no likelihood: use them to compare with other work, and otherwise `"ml"`. With large variances,
+#'   `"pql"` of order 2 can diverge, which is an error.
 #' * `"ppl"` maximises the penalised partial likelihood and its Laplace approximation, for at most 4,000 frailties.
 #' * `"mcem"` is Monte Carlo EM from that estimate, with Louis's acceleration and standard errors, and
 #'   `control.fit$draws` draws (2000) in each step.
@@ -123,10 +124,10 @@
 #' set.seed(1)
 #' infections <- lagom_survival(
 #'   survival::Surv(tstart, tstop, status) ~ treat + f(center, model = "gamma") + f(id, model = "gamma"),
-#'   data = survival::cgd
+#'   data = survival::cgd, control.mcmc = list(chains = 2)
 #' )
 #' summary(infections)
-#' update(infections, method = "em")$submodels
+#' update(infections, method = "em", control.mcmc = NULL)$submodels
 #'
 #' lagom_survival(inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow")$ratios
 #' @export
