@@ -17,6 +17,8 @@
 #' For both:
 #' * `second mode`: a search that starts with one term switched off finds no other peak holding over 5% of the
 #'   posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
+#' * `prior`: shown if a fixed effect's default prior, with standard deviation 32, shrinks it by over a tenth. That
+#'   happens when the response is in large units or a covariate in small ones.
 #' * `cpo`: no leave-one-out value is flagged as unreliable, if they were computed.
 #' * `mesh`: the range of a [matern] term is at least twice its mesh's typical edge.
 #' * The residuals show no autocorrelation in space or in time, if the model has a map or periods.
@@ -46,6 +48,7 @@ fit_checks.default <- function(fit) {
   rbind(
     if (is_sampled(fit)) mixing_checks(fit, least = 400) else approximation_checks(fit),
     mode_check(fit),
+    vague_prior_check(fit),
     mesh_checks(fit),
     if (!is.null(fit$cpo)) {
       finding <- c(failures, " leave-one-out values are unreliable.")
@@ -145,6 +148,15 @@ chain_checks <- function(facts, judged, least, longer) {
     verdict("rhat", max(rhat), max(rhat) <= 1.05, findings[1L], longer),
     verdict("ess", min(ess), min(ess) >= least, findings[2L], longer)
   )
+}
+
+vague_prior_check <- function(fit) {
+  fixed <- fit$.model$spec$fixed
+  shares <- (fixed$prec == 0.001) * 0.001 * fit$summary.fixed[fixed$names, "sd"]^2
+  if (!any(shares > 0.1, na.rm = TRUE)) return(NULL)
+  worst <- which.max(shares)
+  finding <- sprintf("The default prior shrinks \"%s\" by %.0f%%.", fixed$names[worst], 100 * min(shares[worst], 1))
+  verdict("prior", shares[worst], FALSE, finding, "Rescale the variables, or lower `control.fixed$prec`.")
 }
 
 mode_check <- function(fit) {

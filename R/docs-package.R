@@ -85,8 +85,8 @@ NULL
 #' `rho` and `prob` are logits, Tweedie's `p` is `qlogis(p - 1)`, `tail` and the `p` of `gpoisson` are themselves, and
 #' the others are logs. For `nbinomial`, `variant = 1` multiplies the size by `E`, and `variant = 2` by `scale`.
 #'
-#' `control.family = list(nugget = FALSE)` takes a `gaussian` response to be the predictor itself, which needs a term with
-#' an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
+#' `control.family = list(nugget = FALSE)` takes a `gaussian` response to be the predictor itself, which needs a term
+#' with an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
 #' `eaic`, `cpo` or `mlik`, since `dic` and `waic` measure only that noise.
 #'
 #' The variance of `gpoisson` with mean `mu` is `mu * (1 + phi * mu^(p - 1))^2`. The default priors of `tweedie` hold

@@ -1,9 +1,10 @@
 #' The models of lagom_points()
 #'
-#' The formula, priors and options of each model of [lagom_points()]. Options go in `control.points`. Below, `pop` is the
-#' population's density (1 without one), `z` the covariates, `n` the number of points and `A` the window's area. Every
-#' model takes `cells`: one number, or the numbers across and up. A parameter marked (p) is held fixed by one number,
-#' and given a prior by two: a gamma shape and rate, or for `scale` the bounds of a prior that is uniform on its log.
+#' The formula, priors and options of each model of [lagom_points()]. Options go in `control.points`. Below, `pop` is
+#' the population's density (1 without one), `z` the covariates, `n` the number of points and `A` the window's area.
+#' Every model takes `cells`: one number, or the numbers across and up. A parameter marked (p) is held fixed by one
+#' number, and given a prior by two: a gamma shape and rate, or for `scale` the bounds of a prior that is uniform on its
+#' log.
 #'
 #' @section Log-Gaussian Cox process:
 #' The intensity is `pop exp(z'b + field)`. The cells' counts go to [lagom()] with a [matern] field and its default

@@ -7,7 +7,8 @@
 #' stations is `g = mean((y_i - y_j)^2) / 2`, over the times that they share; pairs with fewer than 3 are skipped. With
 #' `d` their distance after the hidden coordinates `Z` are appended, the model is
 #' `gamma(d) = nugget + sill (1 - R(d / range))`, where `R(u)` is `exp(-u)`, `exp(-u^2)`, or the spherical correlation.
-#' The fit minimises a loss in the residual `r`, which is `g - gamma(d)`, plus `lambda` times the sum of the lengths of the columns of `Z`:
+#' The fit minimises a loss in the residual `r`, which is `g - gamma(d)`, plus `lambda` times the sum of the lengths of
+#' the columns of `Z`:
 #'
 #' | `method` | Loss |
 #' |---|---|

@@ -128,7 +128,10 @@ confint.lagom_fit <- function(object, parm = NULL, level = 0.95, ...) {
     abort("argument", "`parm` must choose from: ", enumerate(object$names.fixed, 10L), ".")
   }
   table <- object$summary.fixed[names, ]
-  `dimnames<-`(as.double(table$mean) + outer(as.double(table$sd), stats::qnorm(tails)), list(names, paste(format_each(100 * tails), "%")))
+  `dimnames<-`(
+    as.double(table$mean) + outer(as.double(table$sd), stats::qnorm(tails)),
+    list(names, paste(format_each(100 * tails), "%"))
+  )
 }
 
 #' @rdname lagom_fit

@@ -168,11 +168,11 @@ regress_out_first <- function(series) {
   lapply(series[-1L], function(z) z - first * mean(z * first, na.rm = TRUE) / mean(first^2, na.rm = TRUE))
 }
 
-# The variables' own contrasts sum to zero once scaled, so the last is left out.
+# Contrasts of each variable with itself would add power, but double the test's size on 200 periods.
 intrinsic_contrast <- function(variables, labels, lags) {
   p <- length(variables)
   at <- expand.grid(a = seq_len(p), b = seq_len(p), class = seq(1L, length(labels), 2L), lag = lags)
-  at <- at[at$a <= at$b & at$a < p, ]
+  at <- at[at$a < at$b, ]
   names <- sprintf(
     "%s, %s with %s, lag %g", variable_pair(variables, at$a, at$b), labels[at$class], labels[at$class + 1L], at$lag
   )

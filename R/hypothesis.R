@@ -31,7 +31,7 @@ hypothesis_options <- list(
 #' | `"separability"` | `C(h, u) / C(h, 0) - C(0, u) / C(0, 0)` | The same. Asymmetry rules it out |
 #' | `"taylor"` | `C(0, u) - C(velocity * u, 0)` | The same |
 #' | `"cross-symmetry"` | `C_ab(h, u) - C_ba(h, u)` | `cbind(a, b)`, with or without times |
-#' | `"intrinsic"` | `C_ab(h1) rho(h2) - C_ab(h2) rho(h1)`, with `rho` the mean correlation | The same |
+#' | `"intrinsic"` | `C_ab(h1) rho(h2) - C_ab(h2) rho(h1)`; `rho` is the mean correlation | The same, correlated |
 #' | `"coregionalisation"` | That, after `order - 1` responses are regressed out of the rest | The same |
 #' | `"randomness"` | Nearest-neighbour distances, against a Poisson process | A point pattern |
 #' | `"fit"` | Their mean, against simulations | A spatstat `ppm()` or `kppm()` |

@@ -16,9 +16,9 @@
 #' | `"sizer"` | Its significant slopes and peaks, at several bandwidths | `"smoothing"` |
 #'
 #' @section The grid:
-#' The window is cut into about `control.points$cells` cells, 4,096 by default (1,024 in space-time), each with the exact
-#' area of its part of the window. Covariates and the population are constant within a cell. Clusters about centres use
-#' the points' exact places; the other models use the cells' counts, and miss finer detail.
+#' The window is cut into about `control.points$cells` cells, 4,096 by default (1,024 in space-time), each with the
+#' exact area of its part of the window. Covariates and the population are constant within a cell. Clusters about
+#' centres use the points' exact places; the other models use the cells' counts, and miss finer detail.
 #'
 #' The criteria are those of the cells' counts as Poisson observations, so [lagom_battery()] ranks fits of any of the
 #' models that share a grid. Kernel estimates have only the log score, and minimum contrast has none.

@@ -23,6 +23,11 @@ methods. \code{A} is the adjacency matrix of the graph, and \code{1 / tau} the v
 variance below 1, the rate is multiplied by it. The others are uniform: \code{logitbeta(1, 1)} on the logit of their place
 in their range. See \link{priors}. These fields can imitate noise, so give a Gaussian family's precision a prior that
 suits the response's units, as in the example: its default favours no noise at all.
+
+\code{control.family = list(prior = "psi.beta", param = c(1, 1))} does so in any units. It gives a beta prior to \code{psi},
+the noise's variance over that of the formula's first term, as Ordonez et al. do. That keeps the noise the smaller of
+the two, but for a margin of a few percent that smooths the limit. The second shape must be at least 1. Where \code{psi}
+comes near 1, the Laplace method warns; use \code{method = "mcmc"}, or a prior without a limit.
 }
 \section{Directional CAR}{
 

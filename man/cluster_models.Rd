@@ -42,8 +42,8 @@ the log of a row's expected risk between the first and last deciles of each cova
 the classes summed out.
 
 Convergence is judged on the risks, the deviance and those slopes. Where thousands of large counts vary smoothly,
-many sets of levels fit about equally well and chains may settle on different ones; the fit then warns. The limit is
-50,000 rows.
+many sets of levels fit about equally well and chains move between them slowly. The fit then warns of the worst
+row, though most agree; raise \code{iter} and \code{thin} together. The limit is 50,000 rows.
 }
 
 \section{Voronoi partitions}{
@@ -81,18 +81,27 @@ the diameter of the graph, \code{n[0]} the number of areas, \code{n[1]} the numb
 
 That formula counts far too few large clusters, so on its own it fills a map with ragged clusters of ordinary risk. A
 cluster with \code{s >= 2} therefore pays at least \code{S[0] + perimeter * L / d - 2.5 * log(L) - 1}, which counts outlines
-of its length. \code{L} is the number of links that leave it, and \code{d} the mean number of neighbours, but at least 4.\tabular{lll}{
+of its length. \code{L} is the number of links that leave it, and \code{d} the mean number of neighbours, but at least 4.
+Nor may a cluster have more areas than the background, which it would otherwise tend to replace.\tabular{lll}{
    Option \tab Default \tab Meaning \cr
    \code{background}, \code{cluster} \tab \code{c(1, 1)} \tab The gamma priors of the risks. \cr
    \code{penalty} \tab as above \tab \code{S} for \code{s} = 0, 1, ...; the last value holds from there on. \cr
-   \code{perimeter} \tab 4; 0 with \code{penalty} \tab Zero leaves the penalty by diameter alone. \cr
+   \code{perimeter} \tab 5; 0 with \code{penalty} \tab Zero leaves the penalty by diameter alone. \cr
+   \code{dominant} \tab \code{perimeter > 0} \tab Whether the background must be at least as large as each cluster. \cr
+   \code{temperatures} \tab 1; 6 if that mixes badly \tab Each chain swaps with copies whose likelihood is flatter. \cr
+   \code{window} \tab  \tab Search, as below, in place of sampling. Gangnon and Clayton use 1000. \cr
    \code{coefficient.sd} \tab 10 \tab Of the normal priors of the coefficients. \cr
 }
 
 
 In \code{membership}, \code{probability} is that of being in any cluster, high or low. \code{cluster} is 0 where that is at most a
 half, and otherwise joins neighbours that are probably together. \code{leading} lists the partitions that were sampled
-most. The limit is 12,000 areas.
+most. The limit is 12,000 areas. Where risks differ many times over, as when \code{E} is left out, chains can settle on
+different backgrounds even with \code{temperatures}, and the fit warns. Check \code{E}, or use \code{"voronoi"}.
+
+With a \code{window}, random paths of merges look for the partitions whose posterior is within that factor of the best,
+until 40 fresh starts in a row find no more. Results are 4,000 independent draws from those. This drops the mass of
+the many poorer partitions, and so overstates certainty. It takes no covariates, and at most 600 areas.
 }
 
 \section{Nonparametric mixture}{

@@ -35,8 +35,8 @@ include the offset, but not \code{E} or \code{Ntrials}. A row with no cases and 
 \code{rho} and \code{prob} are logits, Tweedie's \code{p} is \code{qlogis(p - 1)}, \code{tail} and the \code{p} of \code{gpoisson} are themselves, and
 the others are logs. For \code{nbinomial}, \code{variant = 1} multiplies the size by \code{E}, and \code{variant = 2} by \code{scale}.
 
-\code{control.family = list(nugget = FALSE)} takes a \code{gaussian} response to be the predictor itself, which needs a term with
-an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
+\code{control.family = list(nugget = FALSE)} takes a \code{gaussian} response to be the predictor itself, which needs a term
+with an effect for each row. The noise is then fixed at a millionth of the responses' variance. Compare such fits by
 \code{eaic}, \code{cpo} or \code{mlik}, since \code{dic} and \code{waic} measure only that noise.
 
 The variance of \code{gpoisson} with mean \code{mu} is \code{mu * (1 + phi * mu^(p - 1))^2}. The default priors of \code{tweedie} hold

@@ -41,6 +41,8 @@ For both:
 \itemize{
 \item \verb{second mode}: a search that starts with one term switched off finds no other peak holding over 5\% of the
 posterior. R-INLA's default gamma priors often make one. This is skipped for models too large to refit in seconds.
+\item \code{prior}: shown if a fixed effect's default prior, with standard deviation 32, shrinks it by over a tenth. That
+happens when the response is in large units or a covariate in small ones.
 \item \code{cpo}: no leave-one-out value is flagged as unreliable, if they were computed.
 \item \code{mesh}: the range of a \link{matern} term is at least twice its mesh's typical edge.
 \item The residuals show no autocorrelation in space or in time, if the model has a map or periods.

@@ -47,7 +47,7 @@ default \code{sf} points or the centroids of polygons. Without any of these, \co
 
 \item{control.mcmc}{A list of \code{chains} (4), \code{iter} (1000), \code{warmup} (400) and \code{thin} (1); see \link{lagom_fit}.
 A stick-breaking mixture of up to 500 rows runs 3000 iterations. Unless \code{iter} is given, chains that have not
-converged are run again up to 16 times as long, within a limit of 2.5 million iterations times rows.}
+converged are run again, at up to 24 times the cost and within 2.4 million iterations times rows.}
 
 \item{quantiles}{Numbers between 0 and 1: the quantiles to report.}
 

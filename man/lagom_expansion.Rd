@@ -65,7 +65,8 @@ The trend and each station's mean are removed, and the times are taken as replic
 stations is \code{g = mean((y_i - y_j)^2) / 2}, over the times that they share; pairs with fewer than 3 are skipped. With
 \code{d} their distance after the hidden coordinates \code{Z} are appended, the model is
 \code{gamma(d) = nugget + sill (1 - R(d / range))}, where \code{R(u)} is \code{exp(-u)}, \code{exp(-u^2)}, or the spherical correlation.
-The fit minimises a loss in the residual \code{r}, which is \code{g - gamma(d)}, plus \code{lambda} times the sum of the lengths of the columns of \code{Z}:\tabular{ll}{
+The fit minimises a loss in the residual \code{r}, which is \code{g - gamma(d)}, plus \code{lambda} times the sum of the lengths of
+the columns of \code{Z}:\tabular{ll}{
    \code{method} \tab Loss \cr
    \code{"wls"} \tab \code{sum(r^2 / gamma^2)} \cr
    \code{"ols"} \tab \code{sum(r^2)} \cr

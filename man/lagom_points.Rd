@@ -91,9 +91,9 @@ places, and \code{\link[=plot.lagom_points]{plot.lagom_points()}} maps and check
 }
 \section{The grid}{
 
-The window is cut into about \code{control.points$cells} cells, 4,096 by default (1,024 in space-time), each with the exact
-area of its part of the window. Covariates and the population are constant within a cell. Clusters about centres use
-the points' exact places; the other models use the cells' counts, and miss finer detail.
+The window is cut into about \code{control.points$cells} cells, 4,096 by default (1,024 in space-time), each with the
+exact area of its part of the window. Covariates and the population are constant within a cell. Clusters about
+centres use the points' exact places; the other models use the cells' counts, and miss finer detail.
 
 The criteria are those of the cells' counts as Poisson observations, so \code{\link[=lagom_battery]{lagom_battery()}} ranks fits of any of the
 models that share a grid. Kernel estimates have only the log score, and minimum contrast has none.

@@ -27,7 +27,7 @@ A row whose time is \code{NA} is left out. For covariates that change, give one 
 \item{data}{A data frame.}
 
 \item{model, baseline, method}{Text; see Details. The default baseline is \code{"polya-tree"}, or \code{"breslow"} for frailties
-at points, or \code{"piecewise"} for gamma or nested ones.}
+at points, or \code{"piecewise"} for gamma or nested ones. A method that has only one baseline implies it.}
 
 \item{graph}{The areas' neighbours, in any form that \code{\link[=lagom_graph]{lagom_graph()}} takes.}
 
@@ -46,8 +46,8 @@ A \link{lagom_fit} of class \code{lagom_survival}. Beside \code{summary.fixed}, 
 \item \code{dependence}: Kendall's tau for one gamma frailty; for nested normal ones, the correlations within each level.
 \item Bayesian fits: \code{lpml}, the sum of the logs of \code{cpo}, with \code{dic} and \code{waic}. All are of the rows' densities given
 their frailties, so \code{\link[=lagom_battery]{lagom_battery()}} can rank any fits of the same rows, except \code{"discrete"} against the others.
-\item Other fits: \code{log.likelihood}, and \code{submodels}, which compares the fit with those that have simpler frailties. Its
-p-values are halved, since a variance of zero is on the boundary.
+\item Fits with a likelihood: \code{log.likelihood}, and \code{submodels}, which compares the fit with those that have simpler
+frailties. Its p-values are halved, since a variance of zero is on the boundary.
 \item \code{"breslow"}: \code{cumulative.hazard}; \code{sensitivity}, the fits from each starting range and with more nodes. For
 \code{"mcem"}, that and \code{submodels} are those of \code{"ppl"}, and \code{sandwich} has standard errors from the clusters' scores,
 which need many clusters.
@@ -74,6 +74,7 @@ The baseline takes the place of an intercept. The first method listed is the def
    \code{"piecewise"} \tab \code{"ph"} \tab None, or one or two \code{gamma} \tab \code{"mcmc"}, \code{"em"} \cr
    \code{"piecewise"}, \code{"discrete"}, \code{"lognormal"} \tab See below \tab One or two \code{iid} \tab \code{"laplace"}, \code{"mcmc"}, \code{"ml"} \cr
    The same \tab  \tab One \code{car}, \code{exponential} or \code{gaussian} \tab \code{"laplace"}, \code{"mcmc"} \cr
+   \code{"discrete"} \tab \code{"ph"}, \code{"po"} \tab One or two \code{iid} \tab Also \code{"mql"}, \code{"pql"} \cr
 }
 }
 \section{Baselines}{
@@ -131,6 +132,11 @@ Its DIC is unstable for the same reason: prefer \code{lpml}.
 approximated to second order, as in WAIC.
 \item \code{"em"} maximises the exact likelihood by EM steps, finished by quasi-Newton steps. \code{"ml"} uses adaptive quadrature
 with \code{control.fit$nodes} nodes (15) at each level.
+\item \code{"mql"} and \code{"pql"} are marginal and penalised quasi-likelihood: iterated generalised least squares on the response
+linearised about the fixed effects, or about those and the frailties. \code{control.fit$order = 2} adds the quadratic
+term's mean, and \code{control.fit$iter} (200) limits the steps. They shrink effects and variances when families are
+small, and have no likelihood: use them to compare with other work, and otherwise \code{"ml"}. With large variances,
+\code{"pql"} of order 2 can diverge, which is an error.
 \item \code{"ppl"} maximises the penalised partial likelihood and its Laplace approximation, for at most 4,000 frailties.
 \item \code{"mcem"} is Monte Carlo EM from that estimate, with Louis's acceleration and standard errors, and
 \code{control.fit$draws} draws (2000) in each step.
@@ -138,11 +144,15 @@ with \code{control.fit$nodes} nodes (15) at each level.
 entries. In \code{control.fit}, \code{nodes} (7) is the size of its quadrature, \code{cutoff} leaves out pairs that are further
 apart, \code{balanced = TRUE} stops large clusters from dominating, and \code{bootstrap} (100) is the number of simulated
 data sets behind its standard errors. It estimates the frailties' standard deviation much less precisely than the
-other two, and often as zero. It and \code{"mcem"} take at most 4,000 distinct event times.
+other two, and often as zero. \code{em = TRUE} takes the EM steps of Phan (2018) in the place of Newton's, and stops
+when no coefficient, standard deviation or range changes by 0.05\%. That is often well short of the maximum, so the
+estimates vary less but lean towards their start; the last row of \code{sensitivity} has the maximum. \code{"pairwise"} and
+\code{"mcem"} take at most 4,000 distinct event times.
 }
 
-For the last three, \code{control.fit$range} gives starting ranges, of which the best fit is kept, and \code{control.fit$iter}
-the most iterations. With few clusters the range is poorly determined, and its standard error is a rough guide.
+For the last three, \code{control.fit$sd} (0.7) is the starting standard deviation, \code{control.fit$range} gives starting
+ranges, of which the best fit is kept, and \code{control.fit$iter} is the most iterations (100, or 1,000 with \code{em}). With
+few clusters the range is poorly determined, and its standard error is a rough guide.
 }
 
 \examples{
@@ -150,10 +160,10 @@ the most iterations. With few clusters the range is poorly determined, and its s
 set.seed(1)
 infections <- lagom_survival(
   survival::Surv(tstart, tstop, status) ~ treat + f(center, model = "gamma") + f(id, model = "gamma"),
-  data = survival::cgd
+  data = survival::cgd, control.mcmc = list(chains = 2)
 )
 summary(infections)
-update(infections, method = "em")$submodels
+update(infections, method = "em", control.mcmc = NULL)$submodels
 
 lagom_survival(inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow")$ratios
 \dontshow{\}) # examplesIf}

@@ -109,7 +109,7 @@ the contrasts too.\tabular{lll}{
    \code{"separability"} \tab \code{C(h, u) / C(h, 0) - C(0, u) / C(0, 0)} \tab The same. Asymmetry rules it out \cr
    \code{"taylor"} \tab \code{C(0, u) - C(velocity * u, 0)} \tab The same \cr
    \code{"cross-symmetry"} \tab \code{C_ab(h, u) - C_ba(h, u)} \tab \code{cbind(a, b)}, with or without times \cr
-   \code{"intrinsic"} \tab \verb{C_ab(h1) rho(h2) - C_ab(h2) rho(h1)}, with \code{rho} the mean correlation \tab The same \cr
+   \code{"intrinsic"} \tab \verb{C_ab(h1) rho(h2) - C_ab(h2) rho(h1)}; \code{rho} is the mean correlation \tab The same, correlated \cr
    \code{"coregionalisation"} \tab That, after \code{order - 1} responses are regressed out of the rest \tab The same \cr
    \code{"randomness"} \tab Nearest-neighbour distances, against a Poisson process \tab A point pattern \cr
    \code{"fit"} \tab Their mean, against simulations \tab A spatstat \code{ppm()} or \code{kppm()} \cr

@@ -4,10 +4,11 @@
 \alias{point_models}
 \title{The models of lagom_points()}
 \description{
-The formula, priors and options of each model of \code{\link[=lagom_points]{lagom_points()}}. Options go in \code{control.points}. Below, \code{pop} is the
-population's density (1 without one), \code{z} the covariates, \code{n} the number of points and \code{A} the window's area. Every
-model takes \code{cells}: one number, or the numbers across and up. A parameter marked (p) is held fixed by one number,
-and given a prior by two: a gamma shape and rate, or for \code{scale} the bounds of a prior that is uniform on its log.
+The formula, priors and options of each model of \code{\link[=lagom_points]{lagom_points()}}. Options go in \code{control.points}. Below, \code{pop} is
+the population's density (1 without one), \code{z} the covariates, \code{n} the number of points and \code{A} the window's area.
+Every model takes \code{cells}: one number, or the numbers across and up. A parameter marked (p) is held fixed by one
+number, and given a prior by two: a gamma shape and rate, or for \code{scale} the bounds of a prior that is uniform on its
+log.
 }
 \section{Log-Gaussian Cox process}{
 
@@ -50,6 +51,7 @@ ones imitate the background; their parameters then follow the priors and mix slo
 \code{method = "contrast"} fits the trend by Poisson regression, and then matches the K function or the pair correlation
 \code{g}. The cluster processes have Poisson centres and no background. The Cox process has the covariance
 \verb{variance exp(-(r / scale)^shape)}. Both functions have the translation correction, and use at most 4,000 points.
+In a small pattern, Ripley's isotropic correction or another \code{power} can move the estimates by a quarter.
 \code{fit$contrast} holds the observed and the fitted curve.
 \itemize{
 \item \code{statistic}: \code{"K"}, the default, or \code{"g"}. \code{power}: the power at which they are compared, by default 0.25 for K and

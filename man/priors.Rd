@@ -14,6 +14,7 @@ alone keeps the default prior's family. Below, \code{theta} is the hyperparamete
    \code{normal}, \code{gaussian} \tab mean, precision \tab \code{theta} is normal. \cr
    \code{logtnormal} \tab mean, precision \tab The standard deviation \code{exp(-theta / 2)} is normal, cut off at zero. \cr
    \code{uniform.sd} \tab upper \tab The standard deviation \code{exp(-theta / 2)} is uniform from zero to \code{upper}. \cr
+   \code{psi.beta} \tab a, b \tab The noise's variance over the first term's is beta; see \link{areal_terms}. \cr
    \code{logitbeta}, \code{betacorrelation} \tab a, b \tab \code{plogis(theta)} is beta. \cr
    \code{pc.prec} \tab u, alpha \tab \code{exp(-theta / 2)} is exponential, and exceeds \code{u} with probability \code{alpha}. \cr
    \code{pc.range}, \code{pc.range1d} \tab u, alpha \tab A Matern range \code{exp(theta)} is below \code{u} with probability \code{alpha}. \cr

@@ -29,8 +29,8 @@ effects, so put that column in \code{formula} too.}
 
 \item{priors}{A named list; see Priors.}
 
-\item{control.mcmc}{A list, as in \link{lagom_fit}. By default 4 chains of 10,000 after 2,000 of warm-up, each
-thinned to about 250 draws.}
+\item{control.mcmc}{A list, as in \link{lagom_fit}. By default 4 chains of 10,000 (25,000 for up to 50 cells) after
+2,000 of warm-up, each thinned to about 250 draws.}
 
 \item{num.threads, verbose}{As in \code{\link[=lagom]{lagom()}}.}
 }

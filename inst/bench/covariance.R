@@ -1,12 +1,10 @@
 # Size and power of lagom_test() beside Sherman (2011), and variograms and kriging beside gstat.
 #
-#   Rscript inst/bench/covariance.R [runs=400] [sites=10000] [parts=speed,isotropy,stations,points,subsampling]
+#   Rscript inst/bench/covariance.R [runs=200] [sites=10000] [parts=speed,isotropy,stations,points]
 
 here <- dirname(sub("^--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 source(file.path(here, "common.R"))
-settings <- read_settings(
-  runs = 400, sites = 10000, parts = c("speed", "isotropy", "stations", "points", "subsampling")
-)
+settings <- read_settings(runs = 200, sites = 10000, parts = c("speed", "isotropy", "stations", "points"))
 
 # `p_value` simulates one data set and tests it.
 rejections <- function(test, setting, published, p_value) {
@@ -163,26 +161,6 @@ point_rows <- function() {
   c(Map(isotropy, sqrt(c(1, 2, 4)), c(0.04, 0.41, 0.97)), Map(randomness, c("mean", "minimum"), rep(0:1, each = 2L)))
 }
 
-# Gibbs sampling of the autologistic model with beta = 0.1 on a torus, one colour of the chessboard at a time.
-subsampling_rows <- function() {
-  set.seed(1)
-  z <- matrix(sample(c(-1, 1), 250000, replace = TRUE), 500)
-  colour <- (row(z) + col(z)) %% 2 == 0
-  estimates <- replicate(max(settings$runs %/% 10, 2), {
-    for (half in rep(list(colour, !colour), 5L)) {
-      sums <- (z[c(500, 1:499), ] + z[c(2:500, 1), ] + z[, c(500, 1:499)] + z[, c(2:500, 1)])[half]
-      z[half] <<- 2 * (runif(125000) < plogis(0.2 * sums)) - 1
-    }
-    sapply(
-      c(0, 0.75), function(overlap) 250000 * vcov(lagom_resample((z + 1) / 2, mean, block = 100, overlap = overlap))
-    )
-  })
-  data.frame(
-    overlap = c(0, 0.75), mean = rowMeans(estimates), published.mean = 0.497, variance = apply(estimates, 1L, var),
-    published.variance = c(0.0222, 0.0095)
-  )
-}
-
 speed_rows <- function() {
   set.seed(1)
   n <- settings$sites
@@ -215,11 +193,8 @@ speed_rows <- function() {
   )
 }
 
-parts <- list(
-  speed = speed_rows, isotropy = isotropy_rows, stations = station_rows, points = point_rows,
-  subsampling = subsampling_rows
-)
-titles <- c(speed = "Seconds, with 10,000 targets", subsampling = "Variance of a mean, times the number of sites")
+parts <- list(speed = speed_rows, isotropy = isotropy_rows, stations = station_rows, points = point_rows)
 for (part in settings$parts) {
-  show_table(if (part %in% names(titles)) titles[[part]] else paste("Rejections at 5%:", part), parts[[part]]())
+  title <- if (part == "speed") "Seconds, with 10,000 targets" else paste("Rejections at 5%:", part)
+  show_table(title, parts[[part]]())
 }

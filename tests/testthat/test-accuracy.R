@@ -55,3 +55,10 @@ test_that("draws from other software are compared through a mapping of names", {
   expect_equal(lagom_compare(foreign, fit)$difference[1:2], c(2, 0))
   expect_output(print(both), "area:year \\(30 nodes\\)")
 })
+
+test_that("a default prior that the units make tight is reported", {
+  large <- lagom(I(1e4 * dist) ~ speed, data = cars)
+  expect_match(with(lagom_check(large), finding[check == "prior"]), "shrinks \"speed\" by (99|100)%")
+  expect_false("prior" %in% lagom_check(update(large, control.fixed = list(prec = 0)))$check)
+  expect_false("prior" %in% lagom_check(lagom(dist ~ speed, data = cars))$check)
+})

@@ -88,7 +88,7 @@ test_that("the tests of several variables find a delay, and the number of fields
   long <- draw(6)
   short <- list(draw(0.7), draw(0.7))
   table <- long_table(
-    xy, a = long, b = long + short[[1]], c = long + short[[1]] + short[[2]], d = long[c(500, 1:499), ] + draw(1)
+    xy, a = long, b = long + short[[1]], c = long + 3 * short[[1]] + short[[2]], d = long[c(500, 1:499), ] + draw(1)
   )
   expect_gt(lagom_test(cbind(a, b) ~ 1, table, "cross-symmetry")$p.value, 0.05)
   expect_lt(lagom_test(cbind(a, d) ~ 1, table, "cross-symmetry")$p.value, 1e-6)

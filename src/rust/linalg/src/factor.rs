@@ -119,6 +119,14 @@ impl<'a> Factor<'a> {
         symbolic.holds(i, j).then(|| self.inverse[symbolic.locate(i, j) as usize])
     }
 
+    /// The covariance of two weighted sums of nodes, if [`Factor::covariance`] knows all their pairs.
+    pub fn row_covariance<R: Iterator<Item = (u32, f64)> + Clone>(&self, first: R, second: R) -> Option<f64> {
+        let used = |row: R| row.filter(|&(_, weight)| weight != 0.0);
+        used(first)
+            .flat_map(|(i, a)| used(second.clone()).map(move |(j, b)| Some(a * b * self.covariance(i, j)?)))
+            .sum()
+    }
+
     /// Turns [`System::noise_size`] standard normals into a centred draw that satisfies the constraints exactly.
     /// `noise` is used up.
     pub fn draw(&self, noise: &mut [f64], out: &mut [f64]) {

@@ -86,7 +86,7 @@ impl Correlation {
     /// The value and its derivative in `u >= 0`. The derivative is given as zero at `u = 0`, where no range matters.
     #[inline]
     pub fn at(self, u: f64) -> (f64, f64) {
-        if u < 1e-150 || u > 1e60 {
+        if !(1e-150..=1e60).contains(&u) && !u.is_nan() {
             return (f64::from(u < 1.0), 0.0);
         }
         let decaying = |value: f64, slope: f64, exponent: f64| {

@@ -51,9 +51,7 @@ impl Gaussian<'_> {
             for (a, k) in (0..rows.len()).flat_map(|a| (0..partners).map(move |k| (a, k))) {
                 let b = (a + 1 + k * (rows.len() / 2) / partners) % rows.len();
                 let (i, j) = (rows[a] as usize, rows[b] as usize);
-                let pairs = model.design.row(i).flat_map(|x| model.design.row(j).map(move |y| (x, y)));
-                let exact: Option<f64> =
-                    pairs.map(|((p, u), (q, v))| Some(u * v * self.factor.covariance(p, q)?)).sum();
+                let exact = self.factor.row_covariance(model.design.row(i), model.design.row(j));
                 let covariance = exact.unwrap_or(with_node[a] * with_node[b] / self.node_variances()[node]);
                 let (rho, x, y) =
                     (covariance / (self.variance[i] * self.variance[j]).sqrt(), self.tilted[i], self.tilted[j]);

@@ -65,9 +65,7 @@ impl Gaussian<'_> {
     fn combinations(&self, mean: &[f64], settings: &Settings) -> Moments {
         let (rows, constants) = (&settings.combinations.rows, &settings.combinations.constants);
         let looked_up = |k: usize| {
-            let pairs = rows.row(k).flat_map(|a| rows.row(k).map(move |b| (a, b)));
-            let sum = || pairs.map(|((i, a), (j, b))| Some(a * b * self.factor.covariance(i, j)?)).sum();
-            (rows.columns(k).len() <= 40).then(sum).flatten()
+            (rows.columns(k).len() <= 40).then(|| self.factor.row_covariance(rows.row(k), rows.row(k))).flatten()
         };
         let known: Vec<Option<f64>> = (0..rows.height()).map(looked_up).collect();
         let mut solved = Vec::new();

@@ -5,7 +5,7 @@ use lagom_model::{fail, list, Reader, Result, Value};
 use rand::Rng;
 use rand_distr::StandardNormal;
 
-use super::extension::{held_variance, Extension, Given};
+use super::extension::{Extension, Given};
 use crate::chains::stream;
 use crate::engine::Engine;
 use crate::laplace::Gaussian;
@@ -40,7 +40,10 @@ pub(super) fn moments(engine: &Engine, spec: &Reader) -> Result<Value> {
         let (mut variances, mut missing) = (given.variances(), Vec::new());
         for (row, variance) in variances.iter_mut().enumerate() {
             let inside = extension.new.columns(row).is_empty();
-            match inside.then(|| held_variance(&gaussian.factor, &extension.old, row)).flatten() {
+            match inside
+                .then(|| gaussian.factor.row_covariance(extension.old.row(row), extension.old.row(row)))
+                .flatten()
+            {
                 Some(held) => *variance += held,
                 None => missing.push(row),
             }

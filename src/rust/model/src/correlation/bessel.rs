@@ -91,5 +91,5 @@ fn continued_fraction(mu: f64, x: f64) -> (f64, f64) {
         }
     }
     let k = (PI / (2.0 * x)).sqrt() * (-x).exp() / sum;
-    (k, k * (mu + x + 0.5 - first * ratio) / x)
+    (k, k * (mu + 0.5 + x - first * ratio) / x)
 }
