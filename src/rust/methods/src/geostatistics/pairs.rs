@@ -40,14 +40,21 @@ impl Sweep {
     /// Visits each partner of the `a`th site that comes later in the order, with its distance.
     #[inline]
     fn partners(&self, a: usize, mut visit: impl FnMut(usize, f64)) {
-        let own = self.places.column(a);
-        for (b, other) in self.places.values().chunks_exact(own.len()).enumerate().skip(a + 1) {
-            if other[0] - own[0] > self.reach {
-                break;
+        let (own, mut near) = (self.places.column(a), [(0, 0.0); RUN]);
+        for first in (a + 1..self.order.len()).step_by(RUN).take_while(|&b| self.places[(0, b)] - own[0] <= self.reach)
+        {
+            // Gathered without a branch, since which sites are near is unpredictable.
+            let (others, mut count) = (self.places.values()[first * own.len()..].chunks_exact(own.len()), 0);
+            for (other, &site) in others.zip(&self.order[first..]).take(RUN) {
+                let squared = match (own, other) {
+                    ([x, y], [u, v]) => (x - u).powi(2) + (y - v).powi(2),
+                    _ => squared_distance(own, other),
+                };
+                near[count] = (site, squared);
+                count += usize::from(squared <= self.reach * self.reach);
             }
-            let squared = squared_distance(own, other);
-            if squared <= self.reach * self.reach {
-                visit(self.order[b], if self.longlat { arc(squared.sqrt()) } else { squared.sqrt() });
+            for &(site, squared) in &near[..count] {
+                visit(site, if self.longlat { arc(squared.sqrt()) } else { squared.sqrt() });
             }
         }
     }
@@ -89,8 +96,12 @@ struct Values {
 
 impl Values {
     /// The number of terms that are not missing, and their sum.
-    #[inline]
+    #[inline(always)]
     fn sum(&self, i: usize, j: usize) -> (f64, f64) {
+        if let (Statistic::Square, 1) = (self.statistic, self.first.rows()) {
+            let square = (self.first.values()[i] - self.second.values()[j]).powi(2);
+            return if square.is_nan() { (0.0, 0.0) } else { (1.0, square) };
+        }
         let (a, b) = (self.first.column(i), self.second.column(j));
         let term = |t: usize| match self.statistic {
             Statistic::Square => (a[t] - b[t]).powi(2),
@@ -122,7 +133,7 @@ impl Lags<'_> {
     }
 
     /// Visits the lags that a pair belongs to, with its weight in each. `shift` is called only if directions matter.
-    #[inline]
+    #[inline(always)]
     fn of(&self, distance: f64, shift: impl Fn() -> (f64, f64), mut visit: impl FnMut(usize, f64)) {
         let mut along = |first: usize| match self.bandwidth {
             Some(width) => self.breaks.windows(2).enumerate().for_each(|(k, ends)| {
@@ -142,8 +153,9 @@ impl Lags<'_> {
             return along(0);
         }
         let (east, north) = shift();
+        let least = self.least_cosine * (east * east + north * north).sqrt();
         for (k, (sine, cosine)) in self.directions.iter().enumerate() {
-            if (east * sine + north * cosine).abs() >= self.least_cosine * east.hypot(north) {
+            if (east * sine + north * cosine).abs() >= least {
                 along(k * self.classes());
             }
         }
