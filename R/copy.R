@@ -10,10 +10,7 @@ order_terms <- function(terms) {
   terms[order(vapply(terms, function(term) is_copy(term) + !is.null(term$options[["same.as"]]), 0))]
 }
 
-# `built` holds the terms before this one.
-copy_term <- function(term, built, context) {
-  options <- term$options
-  source <- earlier_term(term, "copy", built)
+check_copyable <- function(term, source) {
   if (is.null(source$spec) || source$info$levels == "cells") {
     abort("unsupported", "In ", term$label, ": a linear or st() term cannot be copied. Use f() with `group`.")
   }
@@ -21,6 +18,13 @@ copy_term <- function(term, built, context) {
   if (source$info$levels == "points") {
     abort("unsupported", "In ", term$label, ": a dense field cannot be copied. Use the model \"lmc\" or \"matern\".")
   }
+}
+
+# `built` holds the terms before this one.
+copy_term <- function(term, built, context) {
+  options <- term$options
+  source <- earlier_term(term, "copy", built)
+  check_copyable(term, source)
   if (!is.null(options[["same.as"]]) && !identical(earlier_term(term, "same.as", built)$spec$model, "copy")) {
     abort("argument", "In ", term$label, ": `same.as` must name another copy.")
   }

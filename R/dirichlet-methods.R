@@ -191,7 +191,7 @@ formula.lagom_dirichlet <- function(x, ...) x$.args$formula
 as_draws.lagom_dirichlet <- function(x, ...) posterior::as_draws(x$.stacked, ...) # nolint: object_name_linter.
 
 #' @export
-fit_checks.lagom_dirichlet <- function(fit) {
+fit_checks.lagom_dirichlet <- function(fit) { # nolint: object_name_linter.
   inner <- fit$.stacked
   checks <- if (is_sampled(inner)) mixing_checks(inner, least = 400) else approximation_checks(inner)
   advice <- c(

@@ -16,10 +16,10 @@
 lagom_exceedance <- function(fit, threshold = 1, type = c("response", "link"), newdata = NULL) {
   if (inherits(fit, "lagom_partition")) return(partition_exceedance(fit, threshold, type, newdata))
   if (inherits(fit, "lagom_points")) return(points_exceedance(fit, threshold, type, newdata))
-  if (!inherits(fit, "lagom_clusters")) check_fit(fit, "fit")
   if (!is_one_number(threshold)) abort("argument", "`threshold` must be one finite number.")
   type <- match_choice(type, c("response", "link"), "type")
   if (inherits(fit, "lagom_clusters")) return(cluster_exceedance(fit, threshold, type, newdata))
+  check_fit(fit, "fit")
   rows <- optional_rows(fit, newdata)
   links <- if (type == "link") "identity" else row_links(fit, rows)
   mixture <- c(fit$.posterior$predictors, list(weights = fit$.posterior$weights))

@@ -149,7 +149,7 @@ component_cells <- function(components, digits) {
 }
 
 #' @export
-fit_checks.lagom_pql <- function(fit) {
+fit_checks.lagom_pql <- function(fit) { # nolint: object_name_linter.
   finding <- if (fit$ok) "The variances converged." else "The variances did not converge."
   verdict("convergence", fit$diagnostics$distance, fit$ok, finding, pql_advice)
 }

@@ -83,13 +83,14 @@ fit_variogram_once <- function(variogram, fitting) {
 # The free parameters as one vector, and the `model` at any value of it.
 search_space <- function(parameters, read) {
   pinned <- vapply(parameters, function(own) all(own$lower == own$upper), NA)
-  values <- utils::modifyList(lapply(parameters, function(own) own$map(own$start)), read$fixed)
+  held <- utils::modifyList(lapply(parameters, function(own) own$map(own$start)), read$fixed)
   free <- parameters[!pinned & !names(parameters) %in% names(read$fixed)]
   gather <- function(name) as.double(unlist(lapply(free, `[[`, name)))
   owner <- rep(names(free), lengths(lapply(free, `[[`, "start")))
   # A Matern's range is searched as range * 2 sqrt(smoothness), which the data fix whatever the smoothness.
   materns <- Filter(function(k) structure_parameter("range", k) %in% owner, which(read$shapes == "matern"))
   model <- function(x) {
+    values <- held
     for (name in names(free)) values[[name]] <- free[[name]]$map(x[owner == name])
     for (k in materns) {
       names <- structure_parameter(c("range", "smoothness"), k)

@@ -178,9 +178,7 @@ speed_rows <- function() {
     variogram <- lagom_variogram(z ~ 1, data, model = model)
     race(
       task, with(predict(variogram, grid, neighbours = count), c(mean, sd^2)),
-      with(
-        gstat::krige(z ~ 1, ~ x + y, data, grid, model, nmax = min(count, Inf), debug.level = 0), c(var1.pred, var1.var)
-      )
+      unlist(gstat::krige(z ~ 1, ~ x + y, data, grid, model, nmax = min(count, Inf), debug.level = 0)[3:4])
     )
   }
   list(

@@ -34,7 +34,7 @@ irish_wind <- function() {
   }
   speeds <- sqrt(as.matrix(wind[wind$year <= 70 & !(wind$month == 2 & wind$day == 29), as.character(places$Code)]))
   turn <- outer(seq_len(nrow(speeds)), 1:3) * 2 / 365
-  speeds <- speeds - stats::fitted(stats::lm(rowMeans(speeds) ~ cospi(turn) + sinpi(turn)))
+  speeds <- speeds - qr.fitted(qr(cbind(1, cospi(turn), sinpi(turn))), rowMeans(speeds))
   at <- c(col(speeds))
   data.frame(
     station = colnames(speeds)[at], lon = -degrees(places$Longitude)[at], lat = degrees(places$Latitude)[at],
