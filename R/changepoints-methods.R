@@ -59,7 +59,9 @@ gstar_variances <- function(group) {
 #'   [plot.lagom()] does.
 #' @examples
 #' set.seed(1)
-#' air <- data.frame(x = 1:4, y = 0, time = rep(1:240, each = 4), value = rep(rnorm(240), each = 4) + rnorm(960))
+#' air <- data.frame(
+#'   x = 1:4, y = 0, time = rep(1:240, each = 4), value = rep(rnorm(240), each = 4) + rnorm(960)
+#' )
 #' held <- seq(10, 960, by = 9)
 #' fit <- lagom_changepoints(value ~ 1, air[-held, ], season = 30)
 #' lagom_scores(fit, air[held, ])

@@ -26,7 +26,9 @@
 #' @examples
 #' set.seed(1)
 #' road <- data.frame(km = 1:12, cases = rpois(12, rep(c(10, 30, 10), each = 4)))
-#' fit <- lagom_clusters(cases ~ 1, road, E = 12, coords = "km", model = "voronoi", control.mcmc = list(chains = 2))
+#' fit <- lagom_clusters(
+#'   cases ~ 1, road, E = 12, coords = "km", model = "voronoi", control.mcmc = list(chains = 2)
+#' )
 #' round(predict(fit, "coclustering", rows = 6), 2)
 #' plot(fit, "count", engine = "base")
 #' @method plot lagom_clusters

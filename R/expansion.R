@@ -58,7 +58,9 @@
 #' sites <- expand.grid(x = 1:4, y = 1:4)
 #' hill <- 4 * exp(-((sites$x - 2.5)^2 + (sites$y - 2.5)^2) / 3)
 #' root <- chol(exp(-as.matrix(dist(cbind(sites, hill))) / 4))
-#' records <- data.frame(sites, time = rep(1:300, each = 16), value = c(crossprod(root, matrix(rnorm(4800), 16))))
+#' records <- data.frame(
+#'   sites, time = rep(1:300, each = 16), value = c(crossprod(root, matrix(rnorm(4800), 16)))
+#' )
 #' fit <- lagom_expansion(value ~ 1, records, lambda = 0.1)
 #' summary(fit)
 #' plot(fit, engine = "base")

@@ -83,7 +83,9 @@
 #' @examples
 #' set.seed(1)
 #' field <- data.frame(x = runif(25), y = runif(25), time = rep(1:60, each = 25))
-#' field$value <- with(field, sin(3 * x) * sin(time / 5) + (y - 0.5) * cos(time / 2)) + rnorm(1500, sd = 0.2)
+#' field$value <- with(
+#'   field, sin(3 * x) * sin(time / 5) + (y - 0.5) * cos(time / 2)
+#' ) + rnorm(1500, sd = 0.2)
 #' held <- runif(1500) < 0.8
 #' fit <- lagom_factors(value ~ 1, field[!held, ], factors = 3)
 #' summary(fit)

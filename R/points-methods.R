@@ -35,7 +35,9 @@
 #'   `simulate()` returns a list of data frames of points, or for counts a data frame with a column for each simulation.
 #' @examples
 #' set.seed(1)
-#' trees <- data.frame(x = rep(runif(6), 10) + rnorm(60, sd = 0.03), y = rep(runif(6), 10) + rnorm(60, sd = 0.03))
+#' trees <- data.frame(
+#'   x = rep(runif(6), 10) + rnorm(60, sd = 0.03), y = rep(runif(6), 10) + rnorm(60, sd = 0.03)
+#' )
 #' fit <- lagom_points(
 #'   ~ 1, trees, "box", "thomas",
 #'   control.points = list(cells = 900), control.mcmc = list(chains = 2, iter = 300, warmup = 100)

@@ -35,8 +35,13 @@
 #' @return Invisibly, after drawing: a `ggplot` object, or with base graphics the data frame that was drawn.
 #' @examples
 #' set.seed(1)
-#' cases <- data.frame(x = c(runif(300), rnorm(80, 0.3, 0.05)), y = c(runif(300), rnorm(80, 0.6, 0.05)))
-#' plot(lagom_points(~ 1, cases, c(0, 1, 0, 1), "sizer", control.points = list(cells = 1024)), engine = "base")
+#' cases <- data.frame(
+#'   x = c(runif(300), rnorm(80, 0.3, 0.05)), y = c(runif(300), rnorm(80, 0.6, 0.05))
+#' )
+#' plot(
+#'   lagom_points(~ 1, cases, c(0, 1, 0, 1), "sizer", control.points = list(cells = 1024)),
+#'   engine = "base"
+#' )
 #' @method plot lagom_points
 #' @export
 plot.lagom_points <- function(x, type = NULL, ..., engine = NULL) {

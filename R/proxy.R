@@ -47,7 +47,9 @@
 #' gauges <- radar[outer(sites[1:45], 625 * 0:2, "+"), ]
 #' held <- radar[outer(sites[46:60], 625 * 0:2, "+"), ]
 #'
-#' fit <- lagom_calibration(rain ~ echo, gauges, radar, root = 3, model = "exponential", validation = held)
+#' fit <- lagom_calibration(
+#'   rain ~ echo, gauges, radar, root = 3, model = "exponential", validation = held
+#' )
 #' summary(fit)
 #' head(predict(fit, held))
 #' plot(fit, period = 2, engine = "base")

@@ -84,7 +84,9 @@
 #' sites <- data.frame(x = runif(15), y = runif(15))
 #' shocks <- t(chol(exp(-2 * as.matrix(dist(sites))))) %*% matrix(rnorm(15 * 30), 15)
 #' field <- t(stats::filter(t(shocks), 0.6, "recursive"))
-#' daily <- data.frame(sites, time = rep(1:30, each = 15), level = 10 + c(field) + rnorm(450, sd = 0.3))
+#' daily <- data.frame(
+#'   sites, time = rep(1:30, each = 15), level = 10 + c(field) + rnorm(450, sd = 0.3)
+#' )
 #' held <- daily$x %in% sites$x[1:3]
 #'
 #' fit <- lagom_stations(level ~ 1, daily[!held, ], model = "ar")

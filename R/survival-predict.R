@@ -43,7 +43,10 @@
 #' fit <- lagom_survival(inla.surv(time, status) ~ karno, survival::veteran, "po", "loglogistic")
 #' patients <- data.frame(karno = c(40, 80))
 #' predict(fit, patients, "median")
-#' predict(fit, patients[1, , drop = FALSE], "hazard.ratio", c(30, 300), reference = patients[2, , drop = FALSE])
+#' predict(
+#'   fit, patients[1, , drop = FALSE], "hazard.ratio", c(30, 300),
+#'   reference = patients[2, , drop = FALSE]
+#' )
 #' plot(fit, "survival", newdata = patients, engine = "base")
 #' plot(fit, "residuals", engine = "base")
 #' @method predict lagom_survival

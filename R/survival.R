@@ -129,7 +129,9 @@
 #' summary(infections)
 #' update(infections, method = "em", control.mcmc = NULL)$submodels
 #'
-#' lagom_survival(inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow")$ratios
+#' lagom_survival(
+#'   inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow"
+#' )$ratios
 #' @export
 lagom_survival <- function(formula, data, model = c("ph", "aft", "po"), baseline = NULL, method = NULL, graph = NULL,
                            control.hazard = list(), control.fixed = list(), control.mcmc = list(), control.fit = list(),

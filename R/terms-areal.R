@@ -71,7 +71,8 @@
 #' cells$area <- 1:64
 #' cells$cases <- rpois(64, 30 * exp(rnorm(8, sd = 0.4)[cells$north] + rnorm(64, sd = 0.2)))
 #' lagom(
-#'   cases ~ f(area, model = "dcar", coords = ~ east + north, rotate = 45), "poisson", data = cells, graph = rook
+#'   cases ~ f(area, model = "dcar", coords = ~ east + north, rotate = 45), "poisson", data = cells,
+#'   graph = rook
 #' )$summary.hyperpar
 #'
 #' # Nine sites over twelve days, with a detection limit of -1.
@@ -81,7 +82,8 @@
 #' air <- transform(air, lower = ifelse(level < -1, NA, level), upper = pmax(level, -1))
 #' fit <- lagom(
 #'   cbind(lower, upper) ~ f(site, model = "dagar", group = day, control.group = list(model = "ar", order = 1)),
-#'   "cengaussian", data = air, graph = sites, control.family = list(prior = "pc.prec", param = c(1, 0.1))
+#'   "cengaussian", data = air, graph = sites,
+#'   control.family = list(prior = "pc.prec", param = c(1, 0.1))
 #' )
 #' head(predict(fit, type = "imputed")[level < -1, ])
 #' predict(fit, data.frame(site = 5, day = 13:15), type = "observation")

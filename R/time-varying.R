@@ -69,7 +69,9 @@
 #' rough <- as.matrix(dist(cbind(daily$x * 3, daily$y * 3, daily$time / 4)))
 #' daily$z <- c(rnorm(160) %*% chol(exp(-rough)))
 #' held <- seq(5, 160, by = 20)
-#' fit <- lagom_stations(z ~ 1, daily[-held, ], model = "time-varying", curves = list(alpha = 1, nu = 0))
+#' fit <- lagom_stations(
+#'   z ~ 1, daily[-held, ], model = "time-varying", curves = list(alpha = 1, nu = 0)
+#' )
 #' summary(fit)
 #' lagom_scores(fit, daily[held, ])
 #' plot(fit, engine = "base")

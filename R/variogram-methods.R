@@ -17,7 +17,9 @@ variogram_model <- function(variogram) {
 #'   `"ml"` or `"reml"`. `plot()` returns what [plot.lagom()] does.
 #' @examples
 #' heights <- data.frame(x = c(row(volcano)), y = c(col(volcano)), z = c(volcano))[seq(1, 5307, 5), ]
-#' variogram <- lagom_variogram(z ~ 1, heights, breaks = seq(0, 20, 2), directions = seq(0, 157.5, 22.5))
+#' variogram <- lagom_variogram(
+#'   z ~ 1, heights, breaks = seq(0, 20, 2), directions = seq(0, 157.5, 22.5)
+#' )
 #' plot(variogram, "rose", engine = "base")
 #' @method plot lagom_variogram
 #' @export

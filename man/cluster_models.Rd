@@ -132,7 +132,9 @@ the same total without clusters. \code{features} has every bandwidth's ratio, sl
 \examples{
 set.seed(1)
 wards <- data.frame(expected = 20, cases = rpois(60, 20 * rep(c(1, 2), c(45, 15))))
-fit <- lagom_clusters(cases ~ 1, wards, expected, model = "mixture", control.clusters = list(components = 2))
+fit <- lagom_clusters(
+  cases ~ 1, wards, expected, model = "mixture", control.clusters = list(components = 2)
+)
 fit$levels
 }
 \references{

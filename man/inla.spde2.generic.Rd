@@ -72,7 +72,8 @@ sqrt(solve(as.matrix(q))[101, 101])
 knots <- inla.mesh.1d(4:25, boundary = "free")
 fem <- inla.mesh.fem(knots)
 adaptive <- inla.spde2.generic(
-  M0 = 0 * fem$g2, M1 = 0 * fem$g2, M2 = fem$g2, B0 = cbind(0, 1, (4:25 - 15) / 200), B1 = 0, B2 = 0,
+  M0 = 0 * fem$g2, M1 = 0 * fem$g2, M2 = fem$g2, B0 = cbind(0, 1, (4:25 - 15) / 200), B1 = 0,
+  B2 = 0,
   theta.mu = c(0, 0), theta.Q = c(0.5, 1), transform = "identity"
 )
 lagom(dist ~ -1 + f(I(speed - 3), model = adaptive, diagonal = 1e-6), data = cars)$summary.hyperpar

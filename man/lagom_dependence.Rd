@@ -74,7 +74,11 @@ cells <- expand.grid(east = 1:8, north = 1:8)
 rook <- as.matrix(dist(cells)) == 1
 cells$area <- 1:64
 cells$level <- rnorm(8)[cells$north] + rnorm(64, sd = 0.7)
-plot(lagom_dependence(lagom(level ~ 1, data = cells), "area", graph = rook, coords = ~ east + north, draws = 0))
+plot(
+  lagom_dependence(
+    lagom(level ~ 1, data = cells), "area", graph = rook, coords = ~ east + north, draws = 0
+  )
+)
 
 fit <- lagom(
   level ~ f(area, model = "dcar", coords = ~ east + north, rotate = 45), data = cells, graph = rook,

@@ -165,7 +165,9 @@ infections <- lagom_survival(
 summary(infections)
 update(infections, method = "em", control.mcmc = NULL)$submodels
 
-lagom_survival(inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow")$ratios
+lagom_survival(
+  inla.surv(time, status) ~ rx + f(litter), survival::rats, baseline = "breslow"
+)$ratios
 \dontshow{\}) # examplesIf}
 }
 \references{

@@ -54,6 +54,11 @@ from their clusters or field, without the covariates.
 }
 \examples{
 set.seed(1)
-cases <- data.frame(x = c(runif(300), rnorm(80, 0.3, 0.05)), y = c(runif(300), rnorm(80, 0.6, 0.05)))
-plot(lagom_points(~ 1, cases, c(0, 1, 0, 1), "sizer", control.points = list(cells = 1024)), engine = "base")
+cases <- data.frame(
+  x = c(runif(300), rnorm(80, 0.3, 0.05)), y = c(runif(300), rnorm(80, 0.6, 0.05))
+)
+plot(
+  lagom_points(~ 1, cases, c(0, 1, 0, 1), "sizer", control.points = list(cells = 1024)),
+  engine = "base"
+)
 }

@@ -44,7 +44,8 @@ set.seed(1)
 visits <- expand.grid(x = 1:4, y = 1:4, time = 1:10)
 visits$z <- ifelse(visits$y > 2, 0.4, -0.2) * visits$time + rnorm(160, sd = 0.4)
 fit <- lagom_factors(z ~ 1, visits,
-  model = "stick-breaking", factors = 1, control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
+  model = "stick-breaking", factors = 1,
+  control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
 )
 plot(fit, "trends", engine = "base")
 }

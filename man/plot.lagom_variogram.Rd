@@ -39,6 +39,8 @@ Show a variogram
 }
 \examples{
 heights <- data.frame(x = c(row(volcano)), y = c(col(volcano)), z = c(volcano))[seq(1, 5307, 5), ]
-variogram <- lagom_variogram(z ~ 1, heights, breaks = seq(0, 20, 2), directions = seq(0, 157.5, 22.5))
+variogram <- lagom_variogram(
+  z ~ 1, heights, breaks = seq(0, 20, 2), directions = seq(0, 157.5, 22.5)
+)
 plot(variogram, "rose", engine = "base")
 }

@@ -58,7 +58,9 @@ Otherwise sites are added one by one, and then exchanged for as long as that gai
 }
 \examples{
 set.seed(1)
-records <- data.frame(x = 1:3, y = 0, time = rep(1:60, each = 3), value = rep(rnorm(60), each = 3) + rnorm(180) / 3)
+records <- data.frame(
+  x = 1:3, y = 0, time = rep(1:60, each = 3), value = rep(rnorm(60), each = 3) + rnorm(180) / 3
+)
 fit <- lagom_staircase(value ~ 1, records[records$x > 1 | records$time > 20, ])
 predict(fit, data.frame(x = 1, y = 0, time = 1:3))
 plot(fit, stations = 3, engine = "base")

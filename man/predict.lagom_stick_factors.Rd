@@ -60,7 +60,8 @@ set.seed(1)
 visits <- expand.grid(x = 1:4, y = 1:3, time = 1:12)
 visits$z <- ifelse(visits$x > 2, 2, -1) * sin(visits$time / 3) + rnorm(144, sd = 0.4)
 fit <- lagom_factors(z ~ 1, visits[visits$time < 12, ],
-  model = "stick-breaking", factors = 1, control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
+  model = "stick-breaking", factors = 1,
+  control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
 )
 lagom_scores(fit, visits[visits$time == 12, ])
 predict(fit, data.frame(x = 3.5, y = 1.5, time = 5))

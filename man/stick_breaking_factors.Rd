@@ -124,7 +124,8 @@ set.seed(1)
 visits <- expand.grid(x = 1:5, y = 1:4, time = 1:10)
 visits$z <- ifelse(visits$x > 3, -0.5, 0.1) * visits$time + rnorm(200, sd = 0.4)
 fit <- lagom_factors(z ~ 1, visits,
-  model = "stick-breaking", factors = 1, control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
+  model = "stick-breaking", factors = 1,
+  control.mcmc = list(chains = 2, iter = 3000, warmup = 500, thin = 10)
 )
 fit$regions$summary
 head(predict(fit, times = 11))
