@@ -123,7 +123,8 @@
 #' @examplesIf requireNamespace("survival", quietly = TRUE)
 #' set.seed(1)
 #' infections <- lagom_survival(
-#'   survival::Surv(tstart, tstop, status) ~ treat + f(center, model = "gamma") + f(id, model = "gamma"),
+#'   survival::Surv(tstart, tstop, status) ~
+#'     treat + f(center, model = "gamma") + f(id, model = "gamma"),
 #'   data = survival::cgd, control.mcmc = list(chains = 2)
 #' )
 #' summary(infections)

@@ -81,7 +81,8 @@
 #' level <- sin(air$site / 2 + air$day / 2) + rnorm(108, sd = 0.5)
 #' air <- transform(air, lower = ifelse(level < -1, NA, level), upper = pmax(level, -1))
 #' fit <- lagom(
-#'   cbind(lower, upper) ~ f(site, model = "dagar", group = day, control.group = list(model = "ar", order = 1)),
+#'   cbind(lower, upper) ~
+#'     f(site, model = "dagar", group = day, control.group = list(model = "ar", order = 1)),
 #'   "cengaussian", data = air, graph = sites,
 #'   control.family = list(prior = "pc.prec", param = c(1, 0.1))
 #' )

@@ -159,7 +159,8 @@ few clusters the range is poorly determined, and its standard error is a rough g
 \dontshow{if (requireNamespace("survival", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 set.seed(1)
 infections <- lagom_survival(
-  survival::Surv(tstart, tstop, status) ~ treat + f(center, model = "gamma") + f(id, model = "gamma"),
+  survival::Surv(tstart, tstop, status) ~
+    treat + f(center, model = "gamma") + f(id, model = "gamma"),
   data = survival::cgd, control.mcmc = list(chains = 2)
 )
 summary(infections)

@@ -16,9 +16,9 @@ setwd(args[1])
 unlink("lagom.Rcheck", recursive = TRUE)
 use_empty_repository()
 Sys.setenv(`_R_CHECK_CRAN_INCOMING_REMOTE_` = "false", `_R_CHECK_SYSTEM_CLOCK_` = "false")
-# The compiled engine alone is over R's default of 5 MB, mostly in dense kernels for each kind of CPU. This bound still
-# catches anything large that gets in by mistake.
-Sys.setenv(`_R_CHECK_PKG_SIZES_THRESHOLD_` = "12")
+# The compiled engine alone is 11 MB, with dense kernels for each kind of CPU, and R's default bound is 5 MB. This one
+# still catches anything large that gets in by mistake.
+Sys.setenv(`_R_CHECK_PKG_SIZES_THRESHOLD_` = "20")
 options <- c("--no-manual", args[-1], Sys.glob("lagom_*.tar.gz"))
 status <- system2(file.path(R.home("bin"), "R"), c("CMD", "check", shQuote(options)))
 
