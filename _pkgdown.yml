@@ -98,4 +98,4 @@ reference:
 articles:
   - title: Manual
     navbar: ~
-    contents: [coming-from, stations, clusters, points, survival, covariance, performance]
+    contents: [coming-from, stations, clusters, point-patterns, survival, covariance, performance]
