@@ -40,6 +40,13 @@ check_rust_versions <- function(crates) {
   }
 }
 
+# Some crates include pictures or their README in their code.
+included_files <- function(sources) {
+  code <- unlist(lapply(sources, readLines, warn = FALSE))
+  calls <- regmatches(code, gregexpr("include_(str|bytes)!\\(\"[^\"]+", code, useBytes = TRUE))
+  basename(sub(".*\"", "", as.character(unlist(calls))))
+}
+
 # Deletes the files that no build reads. The others keep the checksums that the registry gave them.
 trim_crate <- function(crate) {
   record <- file.path(crate$folder, ".cargo-checksum.json")
@@ -47,9 +54,10 @@ trim_crate <- function(crate) {
   files <- names(checksums$files)
   keep <- files == "Cargo.toml" | grepl(notice_pattern, files, ignore.case = TRUE)
   if (crate$compiled) {
-    # Some crates include their README in their code.
     spare <- "^(\\.|(tests?|bench[^/]*|examples|docs?|test_?data|ci|agent_docs)/|Cargo\\.(lock|toml\\.orig)$|CHANGE)"
     keep <- keep | !grepl(spare, files) & !grepl("\\.(png|svg|jpe?g|pdf|html)$", files)
+    sources <- file.path(crate$folder, grep("\\.rs$", files[keep], value = TRUE))
+    keep <- keep | basename(files) %in% included_files(sources)
   }
   unlink(file.path(crate$folder, files[!keep]))
   # Cargo refuses a manifest with nothing to build.
