@@ -27,6 +27,9 @@ about_the_machine <- paste(
   "^Compilation used the following non-portable flag", "^A complete check needs the 'checkbashisms' script.*manual\\.$",
   sep = "|"
 )
-own <- findings$Status %in% c("ERROR", "WARNING", "NOTE", "FAILURE") & !grepl(about_the_machine, findings$Output)
+# Older versions of R note a tarball over 5 MB. CRAN's limit is 10 MB, to which tools/build.R holds it.
+only_the_size <- "^Maintainer: [^\n]*\\s+Size of tarball: [0-9]+ bytes$"
+excused <- grepl(about_the_machine, findings$Output) | grepl(only_the_size, findings$Output)
+own <- findings$Status %in% c("ERROR", "WARNING", "NOTE", "FAILURE") & !excused
 if (any(own)) print(findings[own, ])
 quit(status = as.integer(status != 0 || any(own)))
