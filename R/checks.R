@@ -21,6 +21,10 @@ check_count <- function(value, argument, least = 1L, most = 1e8) {
   if (value > most) abort("limit", "`", argument, "` can be at most ", as_labels(most), ".")
 }
 
+check_positive <- function(value, argument) {
+  if (!is_one_number(value) || value <= 0) abort("argument", "`", argument, "` must be one positive number.")
+}
+
 check_once <- function(options, place) {
   twice <- anyDuplicated(options)
   if (twice) abort("argument", "In ", place, ": `", options[twice], "` is given twice. Remove one.")
@@ -54,3 +58,6 @@ check_no_dots <- function(caller, ...) {
 }
 
 are_finite_numbers <- function(x) is.numeric(x) && length(x) > 0L && all(is.finite(x))
+
+# For arguments that take a vector, or the name of a column.
+column_or_values <- function(x, data) if (is_one_text(x) && x %in% names(data)) data[[x]] else x

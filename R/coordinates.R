@@ -129,16 +129,21 @@ point_distances <- function(from, to = from) {
   if (from$longlat) 2 * earth_radius_km * asin(pmin(sqrt(squares) / (2 * earth_radius_km), 1)) else sqrt(squares)
 }
 
-# Coordinates on a plane. Degrees become kilometres east and north of the middle of `like`, by the azimuthal
-# equidistant projection.
-planar_coordinates <- function(points, like = points) {
-  if (!points$longlat) return(points$xy)
-  centre <- colMeans(on_sphere(like$xy), na.rm = TRUE)
+# The unit vectors east, north and up, as columns, at the middle of the degrees `xy`.
+local_axes <- function(xy) {
+  centre <- colMeans(on_sphere(xy), na.rm = TRUE)
   up <- centre / sqrt(sum(centre^2))
   longitude <- atan2(up[2L], up[1L])
   east <- c(-sin(longitude), cos(longitude), 0)
   north <- c(-up[3L] * cos(longitude), -up[3L] * sin(longitude), sqrt(sum(up[1:2]^2)))
-  local <- on_sphere(points$xy) %*% cbind(east, north, up)
+  cbind(east, north, up)
+}
+
+# Coordinates on a plane. Degrees become kilometres east and north of the middle of `like`, by the azimuthal
+# equidistant projection.
+planar_coordinates <- function(points, like = points) {
+  if (!points$longlat) return(points$xy)
+  local <- on_sphere(points$xy) %*% local_axes(like$xy)
   across <- sqrt(rowSums(local[, 1:2, drop = FALSE]^2))
   local[, 1:2, drop = FALSE] * ifelse(across > 0, earth_radius_km * atan2(across, local[, 3L]) / across, 1)
 }

@@ -45,7 +45,7 @@ oriented_pairs <- function(xy, i, j) {
   list(i = ifelse(back, j, i), j = ifelse(back, i, j), north = north, distance = sqrt(rowSums(shift^2)))
 }
 
-# Each site's four nearest, by direction. With `rings`, its eight nearest, as the closer and the farther half.
+# Each site's four nearest, by direction. With `rings`, its twelve nearest, as the closest quarter and the rest.
 neighbour_classes <- function(xy, rings) {
   points <- list(xy = xy, longlat = FALSE)
   near <- nearest_sites(points, points, min(nrow(xy), if (rings) 13L else 5L))

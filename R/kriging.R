@@ -53,7 +53,7 @@ predict.lagom_variogram <- function(object, newdata = NULL, neighbours = NULL, m
   field <- attr(object, "field") %||% abort("argument", "`object` has lost its data. Use the whole variogram.")
   model <- attr(object, "model") %||%
     attr(fit_variogram(object, list(method = "wls", trend = "ols", anisotropy = FALSE)), "model")
-  region <- region_labels(region, newdata)
+  region <- column_or_values(region, newdata)
   task <- kriging_task(field, kriging_targets(field, newdata, variable), model, mean, shifted)
   task$neighbours <- kriging_neighbours(neighbours, length(task$stacked$y))
   if (lognormal != "no") refuse_unused(list(power = power, region = region), "with `lognormal`")
@@ -74,10 +74,6 @@ predict.lagom_variogram <- function(object, newdata = NULL, neighbours = NULL, m
     class = c("lagom_kriging", "data.frame"), weights = if (weights) found$weights,
     places = if (is.null(region)) c(task$targets[c("points", "period")], list(sites = field$points$xy))
   )
-}
-
-region_labels <- function(region, newdata) {
-  if (is_one_text(region) && region %in% names(newdata)) newdata[[region]] else region
 }
 
 kriging_neighbours <- function(neighbours, count) {

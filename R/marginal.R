@@ -119,7 +119,7 @@ inla.tmarginal <- function(fun, marginal, n = 2048L, h.diff = .Machine$double.ep
                            method = c("quantile", "linear")) {
   fun <- as_marginal_function(fun, parent.frame())
   check_count(n, "n", least = 3L, most = 1e7)
-  if (!is_one_number(h.diff) || h.diff <= 0) abort("argument", "`h.diff` must be one positive number.")
+  check_positive(h.diff, "h.diff")
   method <- match_choice(method, c("quantile", "linear"), "method")
   spline <- marginal_spline(marginal)
   ends <- range(spline$x)

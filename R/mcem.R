@@ -104,9 +104,7 @@ mcem_settings <- function(control, size) {
   check_count(settings$draws, "control.mcem$draws", 100L, floor(5e7 / size))
   if (is.null(control$max.draws)) settings$max.draws <- max(settings$max.draws, settings$draws)
   check_count(settings$max.draws, "control.mcem$max.draws", settings$draws, floor(5e7 / size))
-  if (!is_one_number(settings$tolerance) || settings$tolerance <= 0) {
-    abort("argument", "`control.mcem$tolerance` must be one positive number.")
-  }
+  check_positive(settings$tolerance, "control.mcem$tolerance")
   settings
 }
 

@@ -114,10 +114,6 @@ site_plane <- function(points, what) {
   planar_coordinates(points)
 }
 
-check_positive <- function(value, argument) {
-  if (!is_one_number(value) || value <= 0) abort("argument", "`", argument, "` must be one positive number.")
-}
-
 check_whole_lags <- function(lags, argument, periods, least) {
   if (!is.numeric(lags) || !length(lags) || !all(is_whole(lags)) || any(lags < least | lags >= periods)) {
     abort("argument", "`", argument, "` must be whole numbers of time steps, from ", least, " to ", periods - 1L, ".")

@@ -56,13 +56,8 @@ pattern_plane <- function(xy, frame) {
 # From the plane to the data's coordinates.
 pattern_places <- function(xy, frame) {
   if (!frame$longlat) return(xy)
-  centre <- colMeans(on_sphere(frame$xy))
-  up <- centre / sqrt(sum(centre^2))
-  longitude <- atan2(up[2L], up[1L])
-  east <- c(-sin(longitude), cos(longitude), 0)
-  north <- c(-up[3L] * cos(longitude), -up[3L] * sin(longitude), sqrt(sum(up[1:2]^2)))
   reach <- pmax(sqrt(rowSums(xy^2)), 1e-12)
-  unit <- cbind(xy * sin(reach / earth_radius_km) / reach, cos(reach / earth_radius_km)) %*% rbind(east, north, up)
+  unit <- cbind(xy * sin(reach / earth_radius_km) / reach, cos(reach / earth_radius_km)) %*% t(local_axes(frame$xy))
   cbind(x = atan2(unit[, 2L], unit[, 1L]), y = asin(pmin(pmax(unit[, 3L], -1), 1))) * 180 / pi
 }
 

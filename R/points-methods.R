@@ -145,7 +145,7 @@ point_surface <- function(fit, places, type, draws, quantiles) {
 }
 
 point_exceedance <- function(fit, places, threshold) {
-  if (!is_one_number(threshold) || threshold <= 0) abort("argument", "`threshold` must be one positive number.")
+  check_positive(threshold, "threshold")
   cut <- threshold * fit$.layout$average
   if (!is.null(fit$.field)) return(lagom_exceedance(fit$latent, cut, newdata = field_rows(fit, places)))
   by_place_batch(fit, places, function(rates) rowMeans(rates > cut))

@@ -45,7 +45,7 @@ lagom_scores.default <- function(object, observed, point = c("median", "mean"), 
   tails <- interval_tails(level, "level")
   if (missing(observed)) abort("argument", "`observed` must give the held-out rows or values.")
   if (is_fit(object)) {
-    by <- score_groups(by, observed)
+    by <- column_or_values(by, observed)
     values <- held_out_response(object, observed)
     object <- predict_held_out(object, observed, c(tails[1L], 0.5, tails[2L]), ...)
     observed <- values
@@ -71,8 +71,6 @@ grouped_scores <- function(rows, by) {
   scores <- lapply(split(rows[seen, ], match(by[seen], groups)), score_summary)
   data.frame(group = groups, do.call(rbind, unname(scores)))
 }
-
-score_groups <- function(by, data) if (is_one_text(by) && by %in% names(data)) data[[by]] else by
 
 held_out_response <- function(fit, data) {
   if (!is.list(data) && !inherits(data, "Spatial")) {

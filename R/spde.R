@@ -119,7 +119,7 @@ matern_shape <- function(mesh, alpha, least) {
 
 log_positive <- function(x, argument) {
   if (is.null(x)) return(NULL)
-  if (!is_one_number(x) || x <= 0) abort("argument", "`", argument, "` must be one positive number.")
+  check_positive(x, argument)
   log(x)
 }
 

@@ -121,7 +121,7 @@ lagom_scores.lagom_basis <- function(object, observed, # nolint: object_name_lin
   copies <- nearest_copies(object$.model, observed)
   values <- replace(held_out_response(object, observed), is.na(copies), NA)
   if (!all(is.na(values))) {
-    rows <- c(rows, list(labelled("nearest", 1, 0, lagom_scores(copies, values, by = score_groups(by, observed)))))
+    rows <- c(rows, list(labelled("nearest", 1, 0, lagom_scores(copies, values, by = column_or_values(by, observed)))))
   }
   do.call(rbind, rows)
 }

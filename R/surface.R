@@ -83,7 +83,7 @@ lagom_surface <- function(formula, data, E = NULL, map = data, pixels = NULL, bo
   covariance <- match_choice(covariance, covariance_names, "covariance")
   settings <- sampler_settings(control.mcmc, iter = 500L, warmup = 100L)
   if (method != "mcmc" && length(control.mcmc)) abort("argument", "`control.mcmc` needs `method = \"mcmc\"`.")
-  if (!is_one_number(threshold) || threshold <= 0) abort("argument", "`threshold` must be one positive number.")
+  check_positive(threshold, "threshold")
   check_flag(verbose, "verbose")
   quantiles <- as.double(check_quantiles(quantiles))
   trend <- read_trend(formula, data)

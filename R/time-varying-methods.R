@@ -98,7 +98,7 @@ lagom_scores.lagom_time_varying <- function(object, observed, # nolint: object_n
                                             point = c("median", "mean"), level = 0.95, by = NULL, ...) {
   if (missing(observed)) abort("argument", "`observed` must give the held-out rows.")
   held <- varying_held_out(object, observed, ...)
-  by <- score_groups(by, observed) %||% held$kind
+  by <- column_or_values(by, observed) %||% held$kind
   scores <- lagom_scores(held$table, held$observed, point, level, by)
   extra <- function(k) {
     rows <- which(by == scores$group[k] & !is.na(held$observed))
